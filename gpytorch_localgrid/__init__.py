@@ -1,0 +1,38 @@
+"""Gaussian-process maps of any size: the exact GP's answer at a constant cost per measurement.
+
+The names in ``__all__`` are the public interface. The subpackages are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._errors import AccuracyWarning, MapSizeError
+
+if TYPE_CHECKING:
+    from .io.map_file import load, save
+    from .models.fitting import fit
+    from .models.local_grid_gp import LocalGridGP
+    from .solvers.local_prediction import LocalPrediction
+
+__version__ = "0.1.0"
+__all__ = ["AccuracyWarning", "LocalGridGP", "LocalPrediction", "MapSizeError", "fit", "load", "save"]
+
+# Imported on first use, so that `localgrid --help` does not wait for torch.
+_HOMES = {
+    "LocalGridGP": ".models.local_grid_gp",
+    "LocalPrediction": ".solvers.local_prediction",
+    "fit": ".models.fitting",
+    "load": ".io.map_file",
+    "save": ".io.map_file",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(_HOMES[name], __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

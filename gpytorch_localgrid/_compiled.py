@@ -1,0 +1,82 @@
+"""When and how the compiled twins of the torch loops run.
+
+Torch is the reference, the differentiable path and the one for accelerators. On the CPU, hot loops
+have numba twins, which release the GIL and are spread over as many threads as torch uses.
+"""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads the BLAS that the loops call, so that threadpoolctl finds it)
+import torch
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Loop = TypeVar("Loop", bound=Callable[..., Any])
+
+_enabled = True
+
+
+def jit(loop: Loop) -> Loop:
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+    try:
+        return numba.njit(cache=True, **options)(loop)
+    except RuntimeError:  # no folder to cache in, as in a read-only container
+        return numba.njit(**options)(loop)
+
+
+def applies(tensor: torch.Tensor) -> bool:
+    """Whether work on this tensor may take a compiled twin."""
+    return _enabled and tensor.is_cpu and not tensor.requires_grad
+
+
+@contextmanager
+def disabled() -> Iterator[None]:
+    """Run the torch path on the CPU too, to test and time the twins against it."""
+    global _enabled
+    before, _enabled = _enabled, False
+    try:
+        yield
+    finally:
+        _enabled = before
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def single_threaded_blas() -> AbstractContextManager[Any]:
+    """The matrices here are too small to gain from BLAS threads, which would only compete with ours."""
+    return _blas().limit(limits=1)
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Keyed on the process because a forked child inherits a pool without its threads."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="localgrid")
+
+
+def parallel_map(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    items, threads = list(items), torch.get_num_threads()
+    with single_threaded_blas():
+        if threads == 1 or len(items) < 2:
+            return [work(item) for item in items]
+        return list(_pool(threads, os.getpid()).map(work, items))
+
+
+def parallel_ranges(work: Callable[[int, int], object], costs: np.ndarray) -> None:
+    """Call ``work(first, last)`` on ranges of about equal cost; ``costs`` are rough nanoseconds per item."""
+    total = np.cumsum(costs)
+    if len(costs) == 0:
+        return
+    parts = int(min(2 * torch.get_num_threads(), total[-1] // 300_000 + 1))
+    cuts = [0, *np.searchsorted(total, total[-1] * np.arange(1, parts) / parts).tolist(), len(costs)]
+    parallel_map(lambda part: work(cuts[part], cuts[part + 1]), range(parts))

@@ -1,0 +1,17 @@
+"""The library's own warning and error types."""
+
+
+class AccuracyWarning(UserWarning):
+    """The map's answers may be further from the exact GP's than documented; the message says why."""
+
+
+class MapSizeError(ValueError):
+    """The work would take more memory than allowed. Nothing was changed."""
+
+
+def format_bytes(count: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:,.1f} TB"

@@ -1,0 +1,155 @@
+"""The RBF kernel's own basis, whose whole information matrix is one scalar field.
+
+With phi_j(x) = c exp(-|x - u_j|^2 / l^2) and independent unit weights, the field has the RBF prior.
+A product of two such functions is a Gaussian about their midpoint, so
+
+    A[i, j] = delta_ij + exp(-|u_i - u_j|^2 / 2 l^2) g((u_i + u_j) / 2),
+    g(z) = c^2 sum_t exp(-2 |x_t - z|^2 / l^2) / noise_t.
+
+Midpoints lie on the lattice of half the spacing, whose 2^d sub-lattices are the stored channels.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _compiled
+from . import gaussian_loops as loops
+from .basis import VECTOR, Basis, Entries
+from .footprint import Footprint, box, flatten, on_device, padded_tile
+from .groups import Groups
+from .profile import KernelProfile
+from .tiles import TileArray
+
+# Gaussians are cut at exp(-35), the rounding error of float64. A looser cut makes A indefinite
+# once a parked sensor has piled up enough information in one place.
+_CUT = 35.0
+# Past this diagonal of A, windows stop growing and rounding begins to show beside the prior.
+MOST_INFORMATION = 1e10
+
+
+def aliasing(spacing: float) -> float:
+    """The kernel's spectrum at the highest frequency that the lattice holds.
+
+    Times the diagonal of A, this is roughly the error of the mean in posterior standard deviations.
+    """
+    return math.exp(-0.5 * (math.pi / spacing) ** 2)
+
+
+def default_spacing(dims: int, signal_to_noise: float) -> float:
+    """The widest spacing that stays exact at 100 measurements per lengthscale^d. In 1-D, finer costs nothing."""
+    if dims == 1:
+        return 0.4
+    fitting = (h for h in (0.6, 0.55, 0.5) if 100 * h**dims * signal_to_noise * aliasing(h) < 0.05)
+    return next(fitting, 0.45)
+
+
+class GaussianBasis(Basis):
+    name = "gaussian"
+    node_channels = 2
+    white = True
+
+    def __init__(self, profile: KernelProfile, steps: np.ndarray) -> None:
+        super().__init__(profile, steps)
+        if self.spacing < 0.29:
+            raise ValueError(
+                f"An RBF map gains nothing from a spacing below 0.3 lengthscales, but got {self.spacing:.2g}."
+            )
+        self.channels = 2**self.dims
+        self.height = math.sqrt(profile.variance * np.prod(self.ratios * math.sqrt(2 / math.pi)))
+        self.node_reach = math.sqrt(_CUT) / self.ratios.min()
+        self.information_reach = self.node_reach / math.sqrt(2) + 0.5
+        self.support = padded_tile(self.dims, math.floor(self.node_reach + 0.5))
+        self.vector_footprint = Footprint(self.support.nodes, VECTOR)
+        margin = math.floor(2 * self.information_reach)
+        halves = box(-margin, 2 * self.tile_side - 2 + margin, self.dims)
+        self.information_footprint = Footprint(halves // 2, flatten(halves % 2, 2))
+        self._phi = loops.Bump.on(self.support.low, self.support.side, 1, self.ratios**2, _CUT)
+        self._g = loops.Bump.on(-margin, 2 * (self.tile_side + margin) - 1, 2, self.ratios**2 / 2, _CUT)
+
+    def entries(self, offsets: np.ndarray) -> Entries:
+        exponent = 0.5 * np.square(offsets * self.ratios).sum(1)
+        scale = np.exp(-np.minimum(exponent, _CUT)) * (exponent < _CUT)
+        return Entries((exponent == 0).astype(float), scale, flatten(offsets % 2, 2), offsets // 2)
+
+    def coupling_radius(self, peak: float) -> int:
+        return self.nodes_in(math.sqrt(2 * min(math.log(max(peak, 1) * 1e6), _CUT)))
+
+    def halo(self, peak: float) -> int:
+        # Precise data carry further: posterior correlations decay more slowly as the information grows.
+        # The constants keep standard deviations within about 3% in benchmarks/accuracy.py.
+        lengthscales = 1.9 + 0.63 * math.log10(min(max(peak, 30), MOST_INFORMATION))
+        if self.dims == 3:
+            return min(self.nodes_in(0.85 * lengthscales), 8)
+        return self.nodes_in(2 * lengthscales if self.dims == 1 else lengthscales)
+
+    def overlap(self, peak: float) -> int:
+        return self.halo(peak) if self.dims == 1 else self.halo(peak) // 2
+
+    def evaluate(self, local: Tensor, footprint: Footprint) -> Tensor:
+        if _compiled.applies(local):
+            values = np.empty((len(local), len(footprint)))
+            loops.evaluate(local.numpy(), *self._phi, footprint.nodes, self.height, values)
+            return torch.from_numpy(values)
+        axes = _bumps(local, self._phi._replace(low=footprint.low, width=footprint.side))
+        places = on_device(footprint.nodes - footprint.low, local)
+        return math.prod(
+            (axes[axis][:, places[:, axis]] for axis in range(1, self.dims)),
+            start=self.height * axes[0][:, places[:, 0]],
+        )
+
+    def summarise_tile(self, local: Tensor, precision: Tensor, weighted: Tensor) -> tuple[Tensor, Tensor]:
+        return (
+            _splat(_bumps(local, self._g), precision * self.height**2),
+            _splat(_bumps(local, self._phi), weighted * self.height),
+        )
+
+    def summarise(self, groups: Groups, precision: Tensor, weighted: Tensor) -> tuple[Tensor, Tensor]:
+        if not _compiled.applies(precision):
+            return super().summarise(groups, precision, weighted)
+        information = np.zeros((len(groups.tiles), len(self.information_footprint)))
+        vector = np.zeros((len(groups.tiles), len(self.vector_footprint)))
+        local, starts = groups.local.numpy(), groups.starts
+
+        def work(first: int, last: int) -> None:
+            loops.splat(local, starts[first:], *self._g, precision.numpy(), self.height**2, information[first:last])
+            loops.splat(local, starts[first:], *self._phi, weighted.numpy(), self.height, vector[first:last])
+
+        if len(local) == 1:
+            work(0, 1)
+        else:
+            _compiled.parallel_ranges(work, (np.diff(starts) + 10) * (100 + information.shape[1] // 10))
+        return torch.from_numpy(information), torch.from_numpy(vector)
+
+    def combine(self, groups: Groups, nodes: TileArray) -> Tensor:
+        if not _compiled.applies(groups.local):
+            return super().combine(groups, nodes)
+        local, field = groups.local.numpy(), np.empty(len(groups.local))
+        table, support = nodes.locate(groups.tiles, self.support), self.support
+
+        def work(first: int, last: int) -> None:
+            weights = nodes.data.numpy(), table[first:last], support.which, support.column
+            loops.combine(local, groups.starts[first:], *self._phi, *weights, self.height, field)
+
+        if len(local) == 1:
+            work(0, 1)
+        else:
+            _compiled.parallel_ranges(work, (np.diff(groups.starts) + 3) * len(support) // 2)
+        return torch.from_numpy(field)
+
+
+def _bumps(local: Tensor, bump: loops.Bump) -> Tensor:
+    """(n, d) -> (d, n, width): each point's Gaussian along each axis."""
+    places = torch.arange(bump.low, bump.low + bump.width, dtype=local.dtype, device=local.device)
+    exponent = on_device(bump.rates, local)[:, None, None] * (local.T[..., None] * bump.density - places).square()
+    return torch.exp(-exponent.clamp(max=bump.cut)) * (exponent < bump.cut)
+
+
+def _splat(axes: Tensor, amounts: Tensor) -> Tensor:
+    """The sum over points of the outer product of their axes, as one matrix product."""
+    leading = amounts[:, None]
+    for axis in axes[:-1]:
+        leading = (leading[:, :, None] * axis[:, None, :]).flatten(1)
+    return (leading.T @ axes[-1]).flatten()

@@ -1,0 +1,83 @@
+"""Points sorted by the tile that owns them."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _compiled
+from .footprint import TILE_SIDE, on_device
+from .index import TileIndex
+
+
+class Groups(NamedTuple):
+    """Rows ``starts[t]:starts[t + 1]`` of `local` are the points in ``tiles[t]``, in local coordinates."""
+
+    tiles: np.ndarray
+    starts: np.ndarray
+    local: Tensor
+    order: Tensor | None = None  # the original row of each point; None if they were not moved
+
+    def sort(self, values: Tensor) -> Tensor:
+        return values if self.order is None else values.index_select(0, self.order)
+
+    def unsort(self, values: Tensor) -> Tensor:
+        return values if self.order is None else torch.empty_like(values).index_copy(0, self.order, values)
+
+    def rows(self, tile: int, most: int) -> Iterator[slice]:
+        """One tile's rows, in pieces of bounded length."""
+        first, last, most = int(self.starts[tile]), int(self.starts[tile + 1]), max(most, 1)
+        return (slice(start, min(start + most, last)) for start in range(first, last, most))
+
+    def part(self, first: int, last: int) -> "Groups":
+        """Some of the tiles, over the same rows."""
+        return Groups(self.tiles[first:last], self.starts[first : last + 1], self.local)
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and greatest local coordinates in each tile."""
+        local = self.local.detach().cpu().numpy()
+        if len(local) == 1:
+            return local, local
+        return np.minimum.reduceat(local, self.starts[:-1]), np.maximum.reduceat(local, self.starts[:-1])
+
+
+_ONE_POINT = np.array([0, 1])
+
+
+def group_by_tile(points: Tensor) -> Groups:
+    """Group at least one (n, d) point in lattice coordinates. Gradients reach the local coordinates."""
+    count, dims = points.shape
+    side = TILE_SIDE[dims]
+    if not _compiled.applies(points):
+        owners = torch.floor((points.detach() + 0.5) / side).long()
+        tiles, group, counts = torch.unique(owners, dim=0, return_inverse=True, return_counts=True)
+        order = group.argsort(stable=True)
+        starts = np.concatenate([[0], counts.cumsum(0).cpu().numpy()])
+        return Groups(tiles.cpu().numpy(), starts, (points - owners * side)[order], order)
+    if count == 1:
+        point = points.tolist()[0]
+        tile = [math.floor((z + 0.5) / side) for z in point]
+        local = np.array([[z - t * side for z, t in zip(point, tile, strict=True)]])
+        return Groups(np.array([tile]), _ONE_POINT, torch.from_numpy(local))
+    array, index = points.contiguous().numpy(), TileIndex(dims)
+    slots = index.insert(np.floor((array + 0.5) / side).astype(np.int64))
+    starts = np.cumsum(np.bincount(slots))
+    local, rows = np.empty_like(array), np.empty(count, np.int64)
+    _counting_sort(array, slots, starts.copy(), index.members * side, local, rows)
+    return Groups(index.members, starts, torch.from_numpy(local), on_device(rows, points))
+
+
+@_compiled.jit
+def _counting_sort(
+    points: np.ndarray, slots: np.ndarray, free: np.ndarray, corners: np.ndarray, local: np.ndarray, order: np.ndarray
+) -> None:
+    for row in range(len(points)):
+        tile = slots[row] - 1
+        place = free[tile]
+        free[tile] += 1
+        order[place] = row
+        for axis in range(points.shape[1]):
+            local[place, axis] = points[row, axis] - corners[tile, axis]

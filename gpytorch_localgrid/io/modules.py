@@ -1,0 +1,83 @@
+"""GPyTorch modules as JSON data, from a fixed list of classes, so that opening a map never runs its author's code.
+
+Values are stored as the user thinks of them, not in GPyTorch's raw form. Priors and constraints are not stored.
+"""
+
+from typing import Any
+
+import torch
+from gpytorch import constraints, kernels, likelihoods, means
+from torch import nn
+
+from ..models.hyperparameters import assign, natural_values, parameters_with_constraints
+
+_KERNEL = ("ard_num_dims", "batch_shape")
+# The constructor arguments of each class that are also attributes of its instances.
+_OPTIONS: dict[type, tuple[str, ...]] = {
+    kernels.RBFKernel: _KERNEL,
+    kernels.MaternKernel: ("nu", *_KERNEL),
+    kernels.RQKernel: _KERNEL,
+    kernels.PiecewisePolynomialKernel: ("q", *_KERNEL),
+    kernels.PeriodicKernel: _KERNEL,
+    kernels.CosineKernel: ("batch_shape",),
+    kernels.ScaleKernel: (),
+    kernels.ProductKernel: (),
+    kernels.AdditiveKernel: (),
+    means.ZeroMean: ("batch_shape",),
+    means.ConstantMean: ("batch_shape",),
+    means.LinearMean: (),
+    means.MultitaskMean: ("num_tasks",),
+    likelihoods.GaussianLikelihood: (),
+    likelihoods.MultitaskGaussianLikelihood: ("num_tasks", "has_global_noise", "has_task_noise"),
+    likelihoods.FixedNoiseGaussianLikelihood: (),
+}
+_BY_NAME = {kind.__name__: kind for kind in _OPTIONS}
+
+
+def describe(module: nn.Module) -> dict[str, Any]:
+    return {**_structure(module), "values": {name: value.tolist() for name, value in natural_values(module).items()}}
+
+
+def rebuild(description: dict[str, Any]) -> nn.Module:
+    """A float64 module on the CPU."""
+    with torch.device("cpu"), torch.inference_mode(False):
+        module = _construct(description).double()
+        for path, owner, name, constraint in parameters_with_constraints(module):
+            if constraint is not None:  # the default one for noise would forbid values below 1e-4
+                owner.register_constraint(name, constraints.Positive().double())  # type: ignore[operator]
+            assign(owner, name, torch.tensor(description["values"][path], dtype=torch.float64))
+    return module
+
+
+def _structure(module: Any) -> dict[str, Any]:
+    kind = type(module)
+    if kind not in _OPTIONS:
+        raise TypeError(
+            f"A map file cannot hold a {kind.__name__}, because it stores no code. It holds {', '.join(_BY_NAME)}. "
+            "For others, save the map's state_dict() and load it into a model built the same way."
+        )
+    options, parts = {name: getattr(module, name) for name in _OPTIONS[kind]}, []
+    if kind is kernels.ScaleKernel:
+        options, parts = {"batch_shape": module.raw_outputscale.shape}, [module.base_kernel]
+    elif kind in (kernels.ProductKernel, kernels.AdditiveKernel):
+        parts = list(module.kernels)
+    elif kind is means.MultitaskMean:
+        parts = list(module.base_means)
+    elif kind is means.LinearMean:
+        *batch, size, _ = module.weights.shape
+        options = {"input_size": size, "batch_shape": batch, "bias": module.bias is not None}
+    elif kind is likelihoods.GaussianLikelihood:
+        options = {"batch_shape": module.noise.shape[:-1]}
+    elif kind is likelihoods.FixedNoiseGaussianLikelihood:
+        options = {"learn_additional_noise": module.second_noise_covar is not None}
+    return {"type": kind.__name__, "options": options, "parts": [_structure(part) for part in parts]}
+
+
+def _construct(description: dict[str, Any]) -> nn.Module:
+    kind, options = _BY_NAME[description["type"]], dict(description["options"])
+    parts = [_construct(part) for part in description["parts"]]
+    if "batch_shape" in options:
+        options["batch_shape"] = torch.Size(options["batch_shape"])
+    if kind is likelihoods.FixedNoiseGaussianLikelihood:
+        return kind(torch.zeros(0), **options)
+    return kind(parts, **options) if kind is means.MultitaskMean else kind(*parts, **options)

@@ -1,0 +1,1 @@
+"""The map models, and the fitting of their hyperparameters."""

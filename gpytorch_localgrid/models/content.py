@@ -1,0 +1,177 @@
+"""What a map holds once it has data: its fixed hyperparameters, and one field per output."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._errors import AccuracyWarning
+from ..grid.profile import KernelProfile
+from ..solvers.local_prediction import LocalPrediction
+from .field import FARTHEST, Field, choose_steps
+from .hyperparameters import Hyperparameters, differences, mean_values, measurement_noise, show
+from .inputs import Batch, name_rows
+
+Modules = tuple[nn.Module, nn.Module, nn.Module]  # kernel, likelihood, mean
+
+
+class Content:
+    def __init__(
+        self,
+        modules: Modules,
+        dims: int,
+        outputs: int,
+        prediction: LocalPrediction | None,
+        device: torch.device,
+        spacing: float | None = None,
+        steps: list[np.ndarray] | None = None,
+    ) -> None:
+        self.fixed, self.dims, self.device = Hyperparameters(*modules, outputs), dims, device
+        self.count, self.low, self.high = 0, [math.inf] * dims, [-math.inf] * dims
+        self.fields: list[Field] = []
+        for output in range(outputs):
+            profile = KernelProfile(self.fixed.kernel, dims, output)
+            noise = self.fixed.noise[output] if self.fixed.noise else None
+            lattice = steps[output] if steps else choose_steps(profile, noise, spacing, prediction)
+            self.fields.append(Field(profile, lattice, prediction, device))
+        self._finest: list[float] = np.min([field.basis.steps for field in self.fields], 0).tolist()
+
+    @property
+    def nbytes(self) -> int:
+        return sum(field.store.nbytes for field in self.fields)
+
+    def growth(self, x: Tensor, allowance: float) -> float:
+        total = 0.0
+        for field in self.fields:
+            total += field.store.growth(x, max(allowance, 0) / len(self.fields))
+        return total
+
+    def check_coordinates(self, batch: Batch) -> None:
+        for axis, step in enumerate(self._finest):
+            if max(-batch.low[axis], batch.high[axis]) > FARTHEST * step:
+                raise ValueError(
+                    f"x is beyond {FARTHEST * step:.3g} in {name_rows(batch.x[:, axis].abs() > FARTHEST * step)}, "
+                    "too far from the origin for float64 to resolve the lengthscale. Nothing was changed. "
+                    "Remove those rows, or subtract a nearby origin."
+                )
+
+    def warn_if_coarse(self, low: list[float], high: list[float], resolution: float, *, query: bool) -> None:
+        """For a query only the extent of the map counts, so that one far outside it does not warn."""
+        for axis, step in enumerate(self._finest if resolution > 1e-10 else ()):
+            size = max(-low[axis], high[axis])
+            if query:
+                size = min(size, 2 * max(-self.low[axis], self.high[axis]))
+            if size * resolution > 0.02 * step:
+                warnings.warn(
+                    f"x came as float32 or less, which rounds coordinates near {size:.3g} to steps of about "
+                    f"{size * resolution:.1g}. That is coarse beside the lengthscale: keep them in float64 from the "
+                    "start, or subtract a nearby origin.",
+                    AccuracyWarning,
+                    stacklevel=3,
+                )
+                return
+
+    def add(self, batch: Batch) -> None:
+        x, y, fixed = batch.x, batch.y, self.fixed
+        if batch.noise is None and fixed.noise:
+            noises = [y.new_full((1,), value).expand(len(y)) for value in fixed.noise]
+        else:
+            noises = list(measurement_noise(fixed.likelihood, batch.noise).unbind(1))
+        if fixed.constants is None:
+            y = y - mean_values(fixed.mean, x)
+            if not y.isfinite().all():
+                raise ValueError(
+                    f"The prior mean is not finite in {name_rows(~y.isfinite().all(1))}. Nothing was changed."
+                )
+        for output, field in enumerate(self.fields):
+            field.add(x, y[:, output], fixed.constants[output] if fixed.constants else 0.0, noises[output])
+        self._count(len(x), batch.low, batch.high)
+
+    def with_prior_mean(self, x: Tensor, parts: list[Tensor]) -> Tensor:
+        """The outputs' means as (n, outputs), or (n,) for one with a constant mean."""
+        constants = self.fixed.constants
+        if constants and len(parts) == 1:
+            return parts[0] + constants[0] if constants[0] else parts[0]
+        return torch.stack(parts, 1) + (x.new_tensor(constants) if constants else mean_values(self.fixed.mean, x))
+
+    def check_mergeable(self, other: "Content") -> None:
+        found = []
+        if not (self.fixed.constants and other.fixed.constants):
+            found += [f"the mean's {change}" for change in differences(self.fixed.mean, other.fixed.mean)]
+        for mine, theirs in zip(self.fields, other.fields, strict=True):
+            found += _field_differences(mine, theirs)
+        if found:
+            raise ValueError(
+                f"The maps cannot be merged, because they differ in {'; '.join(dict.fromkeys(found))}. "
+                "Build both with the same kernel and spacing."
+            )
+
+    def merge_growth(self, other: "Content") -> int:
+        return sum(
+            int((mine.index.find(theirs.index.members) == 0).sum()) * mine.tile_bytes
+            for one, two in zip(self.fields, other.fields, strict=True)
+            for mine, theirs in ((one.store.information, two.store.information), (one.store.nodes, two.store.nodes))
+        )
+
+    def merge(self, other: "Content") -> None:
+        mine, theirs = self.fixed.constants, other.fixed.constants
+        for output, field in enumerate(self.fields):
+            field.merge(other.fields[output], theirs[output] - mine[output] if mine and theirs else 0.0)
+        self._count(other.count, other.low, other.high)
+
+    def move(self, device: torch.device) -> None:
+        if device != self.device:
+            self.device = device
+            self.fixed.move(device)
+            for field in self.fields:
+                field.move(device)
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        summary = {"count": self.count, "low": self.low, "high": self.high, "outputs": len(self.fields)}
+        states = enumerate(field.state() for field in self.fields)
+        return summary, {f"{output}.{name}": tensor for output, state in states for name, tensor in state.items()}
+
+    @classmethod
+    def restored(
+        cls,
+        modules: Modules,
+        prediction: LocalPrediction | None,
+        device: torch.device,
+        summary: dict[str, Any],
+        tensors: dict[str, Tensor],
+    ) -> "Content":
+        outputs = range(summary["outputs"])
+        steps = [tensors[f"{output}.steps"].cpu().numpy().copy() for output in outputs]
+        content = cls(modules, len(summary["low"]), len(outputs), prediction, device, steps=steps)
+        for output, field in enumerate(content.fields):
+            prefix = f"{output}."
+            field.restore(
+                {name.removeprefix(prefix): value for name, value in tensors.items() if name.startswith(prefix)}
+            )
+        content._count(summary["count"], summary["low"], summary["high"])
+        return content
+
+    def _count(self, count: int, low: list[float], high: list[float]) -> None:
+        self.count += count
+        self.low, self.high = list(map(min, self.low, low)), list(map(max, self.high, high))
+
+
+def _field_differences(one: Field, other: Field) -> list[str]:
+    """Kernels are compared by what they compute, so that it does not matter how they were written."""
+    mine, theirs = one.basis.profile, other.basis.profile
+    if one.prediction != other.prediction:
+        return [f"prediction ({one.prediction} and {other.prediction})"]
+    if one.basis.name != other.basis.name or not np.allclose(mine.shape, theirs.shape, rtol=0, atol=1e-5):
+        return ["the kind of kernel"]
+    pairs = {"lengthscale": (mine.lengths, theirs.lengths), "outputscale": (mine.variance, theirs.variance)}
+    found = [
+        f"{name} ({show(a)} and {show(b)})"
+        for name, (a, b) in pairs.items()
+        if not np.allclose(a, b, rtol=2e-6, atol=0)
+    ]
+    if not found and not np.array_equal(one.basis.steps, other.basis.steps):
+        found.append(f"spacing ({one.basis.spacing:.3g} and {other.basis.spacing:.3g} lengthscales)")
+    return found

@@ -1,0 +1,255 @@
+"""One scalar field with a zero prior mean: a basis, its store and its solver, put together."""
+
+import math
+import warnings
+import weakref
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._errors import AccuracyWarning
+from ..grid import gaussian, interpolating
+from ..grid.basis import UNIT, Basis, lattice_steps
+from ..grid.footprint import on_device
+from ..grid.groups import group_by_tile
+from ..grid.product import multiply
+from ..grid.profile import KernelProfile
+from ..grid.store import InformationStore
+from ..solvers import local_prediction
+from ..solvers.batch import Progress
+from ..solvers.cholesky import IndefiniteError
+from ..solvers.joint import joint_covariance
+from ..solvers.local_prediction import LocalPrediction
+from ..solvers.streaming import StreamingSolver
+from ..solvers.variance import variances
+
+Result = TypeVar("Result")
+
+# Lattice coordinates beyond this would keep too few digits within a cell.
+FARTHEST = 2.0**40
+_CHUNK = 2**19
+# Up to this many points are streamed one by one; more are a batch.
+_FEW_POINTS = 8
+_MOST_JITTER = 1e-6
+
+
+def choose_steps(
+    profile: KernelProfile, noise: float | None, spacing: float | None, prediction: LocalPrediction | None
+) -> np.ndarray:
+    """The lattice follows from the hyperparameters alone, never from the data, so that maps can be merged."""
+    signal_to_noise = profile.variance / noise if noise else 100.0
+    if spacing is None and prediction:
+        spacing = 0.6
+    elif spacing is None and profile.is_gaussian:
+        spacing = gaussian.default_spacing(profile.dims, signal_to_noise)
+    elif spacing is None:
+        spacing = interpolating.default_spacing(profile, signal_to_noise)
+    return lattice_steps(profile, spacing)
+
+
+def _basis(profile: KernelProfile, steps: np.ndarray, prediction: LocalPrediction | None) -> Basis:
+    if prediction:
+        return local_prediction.published_basis(profile, steps, prediction)
+    if profile.is_gaussian:
+        return gaussian.GaussianBasis(profile, steps)
+    return interpolating.InterpolatingBasis(profile, steps)
+
+
+def _with_enough_jitter(store: InformationStore, work: Callable[[], Result]) -> Result:
+    """Sums of very many precise measurements carry enough rounding to break a factorisation."""
+    while True:
+        try:
+            return work()
+        except IndefiniteError:
+            if store.jitter >= _MOST_JITTER:
+                raise ValueError("The map's information matrix is not positive definite: is the kernel?") from None
+            store.jitter *= 10
+
+
+class Field:
+    """Inputs are valid float64 tensors on the field's device, in the user's units."""
+
+    def __init__(
+        self, profile: KernelProfile, steps: np.ndarray, prediction: LocalPrediction | None, device: torch.device
+    ) -> None:
+        self.basis, self.prediction = _basis(profile, steps, prediction), prediction
+        self.store = InformationStore(self.basis, device)
+        self.solver = StreamingSolver(self.store)
+        self.unresolved = False  # whether the data have outgrown the lattice
+        self._unchecked = 0.0
+        self._readings: weakref.WeakSet[Reading] = weakref.WeakSet()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_readings": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _readings=weakref.WeakSet())
+
+    def add(self, x: Tensor, y: Tensor, offset: float, noise: Tensor) -> None:
+        """Take measurements of the field plus `offset`; `noise` holds their variances."""
+        self._before_change()
+        streamed = len(x) <= _FEW_POINTS and not self.prediction
+        step = 1 if streamed else _CHUNK
+        for part in (
+            [(x, y, noise)] if len(x) <= step else zip(x.split(step), y.split(step), noise.split(step), strict=True)
+        ):
+            groups = group_by_tile(part[0] / on_device(self.basis.steps, x))
+            values, variance = groups.sort(part[1]) - offset, groups.sort(part[2])
+            missed = self.basis.missed_variance(groups.local)
+            precision = (variance if missed is None else variance + missed).reciprocal()
+            if streamed:
+                self.solver.add_one(groups, precision, values)
+            else:
+                self.solver.add_batch(groups, precision, values)
+            self._watch_resolution(groups.tiles, precision.item() if streamed else math.inf)
+
+    def merge(self, other: "Field", offset: float) -> None:
+        """Add another field's sums. Its prior mean is higher than this one's by `offset`."""
+        self._before_change()
+        mine, theirs = self.store, other.store
+        rows = theirs.nodes.rows
+        if offset:
+            rows, size = rows.clone(), theirs.nodes.tile_size
+            rows[:, size : 2 * size] += offset * other._unit_vector()
+        mine.information.allocate(theirs.information.index.members)
+        self.solver.mark(mine.nodes.allocate(theirs.nodes.index.members).tolist())
+        mine.information.add_tiles(theirs.information.index.members, theirs.information.rows)
+        # Adding the weights too is right wherever the two do not overlap, and leaves nothing to solve there.
+        mine.nodes.add_tiles(theirs.nodes.index.members, rows)
+        mine.jitter = max(mine.jitter, theirs.jitter)
+        self._watch_resolution(theirs.information.index.members, math.inf)
+
+    def settle(self, progress: Progress | None = None) -> None:
+        if not (self.solver.settled or self.prediction):
+            _with_enough_jitter(self.store, lambda: self.solver.settle(progress))
+
+    def solve(self, progress: Progress | None = None) -> None:
+        """Bring every tile to the batch tolerance."""
+        self.solver.mark(range(1, len(self.store.nodes) + 1))
+        self.settle(progress)
+        self.solver.debt.clear()
+
+    def read(self, x: Tensor) -> "Reading":
+        self.settle()
+        reading = Reading(self, (x / on_device(self.basis.steps, x)).clamp(-2 * FARTHEST, 2 * FARTHEST))
+        self._readings.add(reading)
+        return reading
+
+    def move(self, device: torch.device) -> None:
+        self._before_change()
+        self.solver.release()
+        self.store.information.move(device)
+        self.store.nodes.move(device)
+
+    def state(self) -> dict[str, Tensor]:
+        """Everything that data have changed. The large tensors are views."""
+        self.settle()
+        store, debt = self.store, self.solver.debt
+        arrays = {
+            "steps": self.basis.steps,
+            "kernel": _signature(self.basis.profile),
+            "jitter": np.array([store.jitter]),
+            "information_tiles": store.information.index.members,
+            "node_tiles": store.nodes.index.members,
+            "debt_tiles": np.array(list(debt), np.int64).reshape(-1, self.basis.dims),
+            "debt": np.array(list(debt.values()), float),
+        }
+        tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
+        return {**tensors, "information": store.information.rows, "nodes": store.nodes.rows}
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        """Fill a new field from `state`."""
+        if not np.allclose(state["kernel"].cpu().numpy(), _signature(self.basis.profile), rtol=1e-5, atol=1e-12):
+            raise ValueError("The stored map was built with another kernel than this model's.")
+        self.store.information.add_tiles(state["information_tiles"].cpu().numpy(), state["information"])
+        self.store.nodes.add_tiles(state["node_tiles"].cpu().numpy(), state["nodes"])
+        self.store.jitter = float(state["jitter"])
+        self.solver.debt.update(zip(map(tuple, state["debt_tiles"].tolist()), state["debt"].tolist(), strict=True))
+
+    def _before_change(self) -> None:
+        if self._readings:
+            for reading in self._readings:
+                reading.detach()
+            self._readings.clear()
+
+    def _unit_vector(self) -> Tensor:
+        """b as it would be if every measurement were 1."""
+        nodes, basis = self.store.nodes, self.basis
+        if not isinstance(basis, gaussian.GaussianBasis):
+            return nodes.channel(UNIT)[1 : len(nodes) + 1]
+        # These functions sum to a constant, so it is the data's part of A times a constant vector.
+        ones = nodes.data.new_ones(len(nodes) + 1, nodes.tile_size)
+        total = basis.height * np.prod(math.sqrt(math.pi) / basis.ratios)
+        return (multiply(self.store, np.arange(1, len(ones)), ones) - 1) / total
+
+    def _watch_resolution(self, tiles: np.ndarray, precision: float) -> None:
+        """Look at the data's information whenever enough has come in to matter."""
+        if isinstance(self.basis, gaussian.GaussianBasis) and not self.unresolved:
+            limit = min(0.3 / gaussian.aliasing(self.basis.spacing), gaussian.MOST_INFORMATION)
+            self._unchecked += precision * self.basis.height**2
+            if self._unchecked > 0.05 * limit:
+                self._unchecked, self.unresolved = 0.0, bool(self.store.peaks(tiles).max() > limit)
+
+
+def warn_unresolved(field: Field) -> None:
+    spacing = field.basis.spacing
+    remedy = f"build the map with spacing={spacing - 0.1:.2g}" if spacing > 0.47 else "give them a realistic noise"
+    warnings.warn(
+        f"Somewhere the data are denser or more precise than a lattice of spacing {spacing:.2g} lengthscales resolves. "
+        f"There the answers may differ from the exact GP's by over a tenth of their standard deviation; {remedy}.",
+        AccuracyWarning,
+        stacklevel=3,
+    )
+
+
+def _signature(profile: KernelProfile) -> np.ndarray:
+    return np.concatenate([[profile.variance], profile.lengths, 1 + profile.shape])
+
+
+class Reading:
+    """A field's answer at some points, as of the moment it was asked. Only the mean is worked out at once."""
+
+    def __init__(self, field: Field, points: Tensor) -> None:
+        self._store, self._points = field.store, points
+        self._solver: StreamingSolver | None = field.solver
+        self._variance: Tensor | None = None
+        self._published = field.prediction is not None
+        if field.prediction:
+            settings = field.prediction
+            self.mean, self._variance = _with_enough_jitter(
+                self._store, lambda: local_prediction.predict(self._store, points, settings)
+            )
+        else:
+            groups = group_by_tile(points)
+            self.mean, self._tiles = groups.unsort(field.basis.combine(groups, self._store.nodes)), groups.tiles
+
+    def variance(self) -> Tensor:
+        if self._variance is None:
+            held = self._solver.window if self._solver else None
+            self._variance = _with_enough_jitter(self._store, lambda: variances(self._store, self._points, held))
+        return self._variance
+
+    def covariance(self, rows: slice) -> Tensor:
+        """Among some of the points. It is scaled to have exactly the diagonal that `variance` gives."""
+        points = self._points[rows]
+        if len(points) == 1:
+            return self.variance()[rows, None]
+        if self._published:
+            raise NotImplementedError(
+                "LocalPrediction answers each query from its own window, so it has no joint covariance. "
+                "Use .mean and .variance, or the default prediction."
+            )
+        covariance = _with_enough_jitter(self._store, lambda: joint_covariance(self._store, points))
+        scale = (self.variance()[rows] / covariance.diagonal()).sqrt()
+        return covariance * scale[:, None] * scale
+
+    def detach(self) -> None:
+        """The field is about to change: copy the part of it that is still needed."""
+        if not (self._published or (len(self._points) == 1 and self._variance is not None)):
+            basis = self._store.basis
+            peak = self._store.peaks(self._tiles).max()
+            self._store = self._store.excerpt(self._tiles, 2 * basis.tile_side + basis.halo(100 * peak))
+        self._solver = None

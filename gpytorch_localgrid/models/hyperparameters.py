@@ -1,0 +1,209 @@
+"""Read a map's GPyTorch modules, and notice when they change."""
+
+import copy
+from typing import Any, TypeVar
+
+import gpytorch
+import torch
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, MultitaskGaussianLikelihood
+from gpytorch.means import ConstantMean, MultitaskMean, ZeroMean
+from torch import Tensor, nn
+
+Module = TypeVar("Module", bound=nn.Module)
+
+# Settings that shape a kernel without being tensors.
+_OPTIONS = ("nu", "q")
+
+
+def float64_copy(module: Module) -> Module:
+    with torch.inference_mode(False):
+        return copy.deepcopy(module).double()
+
+
+def parameters_with_constraints(root: nn.Module) -> list[tuple[str, nn.Module, str, Any]]:
+    """(path without "raw_", owner, attribute, constraint or None) for each parameter."""
+    return [
+        (f"{path}.{name.removeprefix('raw_')}".lstrip("."), owner, name, owner._modules.get(f"{name}_constraint"))
+        for path, owner in root.named_modules()
+        for name, _ in owner.named_parameters(recurse=False)
+    ]
+
+
+def natural_values(root: nn.Module) -> dict[str, Tensor]:
+    """Each parameter as the user thinks of it: after its constraint, in float64."""
+    values = {}
+    for path, owner, name, constraint in parameters_with_constraints(root):
+        raw = getattr(owner, name).detach().double()
+        values[path] = raw if constraint is None else float64_copy(constraint).transform(raw)
+    return values
+
+
+def assign(owner: nn.Module, name: str, value: Tensor) -> None:
+    """Set a raw parameter from its natural value, without the detour through float32 that GPyTorch's setters take."""
+    constraint, parameter = owner._modules.get(f"{name}_constraint"), getattr(owner, name)
+    value = value.to(parameter.device)
+    parameter.data.copy_(value if constraint is None else float64_copy(constraint).inverse_transform(value))  # type: ignore[operator]
+
+
+def fingerprint(module: nn.Module, found: list[Any]) -> list[Any]:
+    """Everything that could change the module's answers. It runs on every update and query, so it is lean."""
+    state = module.__dict__
+    found.append((type(module), state.get("nu"), state.get("q")))
+    for tensor in state["_parameters"].values():
+        found.append(None if tensor is None else tensor.tolist())
+    for tensor in state["_buffers"].values():
+        found.append(None if tensor is None else tensor.tolist())
+    for child in state["_modules"].values():
+        if child is not None:
+            fingerprint(child, found)
+    return found
+
+
+def differences(one: nn.Module, other: nn.Module) -> list[str]:
+    """What differs by more than float32 rounding."""
+
+    def structure(root: nn.Module) -> list[Any]:
+        ignored = (gpytorch.constraints.Interval, gpytorch.priors.Prior)
+        parts = [part for part in root.modules() if not isinstance(part, ignored)]
+        return [(type(part), *(getattr(part, option, None) for option in _OPTIONS)) for part in parts]
+
+    before, after = natural_values(one), natural_values(other)
+    shapes = [{name: value.shape for name, value in values.items()} for values in (before, after)]
+    if structure(one) != structure(other) or shapes[0] != shapes[1]:
+        return [f"the kind of {type(one).__name__}"]
+    return [
+        f"{name} ({show(value)} and {show(after[name])})"
+        for name, value in before.items()
+        if not torch.allclose(value.cpu(), after[name].cpu(), rtol=2e-6, atol=0)
+    ]
+
+
+def show(values: Any) -> str:
+    return ", ".join(
+        f"{value:.7g}" for value in torch.as_tensor(values, dtype=torch.float64, device="cpu").flatten()[:6].tolist()
+    )
+
+
+def check_modules(kernel: Any, likelihood: Any, mean: Any) -> None:
+    if not isinstance(kernel, gpytorch.kernels.Kernel):
+        raise TypeError(f"covar_module must be a GPyTorch kernel, not {type(kernel).__name__}.")
+    if any(getattr(part, "active_dims", None) is not None for part in kernel.modules()):
+        raise ValueError("A map's kernel cannot have active_dims; select those columns of x yourself, and use ARD.")
+    if not isinstance(mean, nn.Module):
+        raise TypeError(f"mean_module must be a GPyTorch mean, not {type(mean).__name__}.")
+    if not isinstance(likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood | MultitaskGaussianLikelihood):
+        raise TypeError(
+            "Measurements only add up under Gaussian noise, so likelihood must be a GaussianLikelihood, "
+            f"FixedNoiseGaussianLikelihood or MultitaskGaussianLikelihood, not {type(likelihood).__name__}."
+        )
+    if getattr(likelihood, "rank", 0):
+        raise ValueError("Noise that is correlated between outputs is not supported; give the likelihood rank=0.")
+
+
+def declared_dims(kernel: nn.Module) -> int | None:
+    """The number of input dimensions, if the kernel says."""
+    return max(getattr(part, "ard_num_dims", None) or 0 for part in kernel.modules()) or None
+
+
+def declared_outputs(*modules: nn.Module) -> int | None:
+    """The number of outputs, if any module has parameters for each."""
+    counts = set()
+    for part in (part for module in modules for part in module.modules()):
+        if isinstance(part, gpytorch.priors.Prior):
+            continue
+        shape = part.noise.shape[:-1] if isinstance(part, GaussianLikelihood) else getattr(part, "batch_shape", ())
+        if len(shape) > 1:
+            raise ValueError(f"A batch_shape gives one entry per output, so it has one dimension, not {tuple(shape)}.")
+        counts |= {*shape, getattr(part, "num_tasks", 1)}
+    counts -= {1}
+    if len(counts) > 1:
+        raise ValueError(f"The kernel, mean and likelihood disagree on the number of outputs: {sorted(counts)}.")
+    return counts.pop() if counts else None
+
+
+def noise_variances(likelihood: Any) -> Tensor | None:
+    """The noise of a measurement that brings none, one per output or one for all; differentiable."""
+    if isinstance(likelihood, FixedNoiseGaussianLikelihood):
+        return None
+    if isinstance(likelihood, MultitaskGaussianLikelihood):
+        shared = likelihood.noise if likelihood.has_global_noise else 0
+        return (shared + likelihood.task_noises if likelihood.has_task_noise else shared).flatten()
+    return likelihood.noise.flatten()
+
+
+def measurement_noise(likelihood: Any, given: Tensor | None) -> Tensor:
+    """Noise variances that broadcast against (n, outputs)."""
+    if isinstance(likelihood, FixedNoiseGaussianLikelihood):
+        if given is None:
+            raise ValueError(
+                "A FixedNoiseGaussianLikelihood has no noise for new points; pass their variances as noise=."
+            )
+        return given if likelihood.second_noise_covar is None else given + likelihood.second_noise.flatten()
+    return noise_variances(likelihood) if given is None else given  # type: ignore[return-value]
+
+
+def mean_values(mean: Any, x: Tensor) -> Tensor:
+    """(n, d) -> (n, outputs), or (n, 1) if the outputs share it."""
+    values = mean(x)
+    if values.dim() == 1:
+        return values[:, None]
+    return (
+        values
+        if isinstance(mean, MultitaskMean) or not getattr(mean, "batch_shape", None) and len(values) == len(x)
+        else values.T
+    )
+
+
+def _is_constant(mean: nn.Module) -> bool:
+    return (
+        all(map(_is_constant, mean.base_means))
+        if isinstance(mean, MultitaskMean)
+        else type(mean) in (ZeroMean, ConstantMean)
+    )
+
+
+class Hyperparameters:
+    """Private float64 copies of the modules as they were when the first data arrived.
+
+    Attributes:
+        constants: the prior mean of each output, or None if it depends on position.
+        noise: the likelihood's variance for each output, or None if every measurement brings its own.
+    """
+
+    def __init__(self, kernel: nn.Module, likelihood: nn.Module, mean: nn.Module, outputs: int) -> None:
+        self._seen = self._fingerprint(kernel, likelihood, mean)
+        self.kernel, self.likelihood, self.mean = (
+            float64_copy(module).requires_grad_(False).eval() for module in (kernel, likelihood, mean)
+        )
+        noise = noise_variances(self.likelihood)
+        self.noise: list[float] | None = None if noise is None else noise.expand(outputs).tolist()
+        if self.noise and not all(0 < value < torch.inf for value in self.noise):
+            raise ValueError(f"The likelihood's noise must be positive and finite, not {show(self.noise)}.")
+        self.constants: list[float] | None = None
+        if _is_constant(self.mean):
+            device = next((tensor.device for tensor in self.mean.parameters()), "cpu")
+            origin = torch.zeros(1, 1, dtype=torch.float64, device=device)
+            self.constants = mean_values(self.mean, origin)[0].expand(outputs).tolist()
+            if not torch.tensor(self.constants, device="cpu").isfinite().all():
+                raise ValueError(f"The prior mean must be finite, not {show(self.constants)}.")
+
+    @staticmethod
+    def _fingerprint(kernel: nn.Module, likelihood: nn.Module, mean: nn.Module) -> list[Any]:
+        return fingerprint(kernel, fingerprint(likelihood, fingerprint(mean, [])))
+
+    def check_unchanged(self, kernel: nn.Module, likelihood: nn.Module, mean: nn.Module) -> None:
+        seen = self._fingerprint(kernel, likelihood, mean)
+        if seen == self._seen:
+            return
+        pairs = ((self.kernel, kernel), (self.likelihood, likelihood), (self.mean, mean))
+        if changes := [change for pair in pairs for change in differences(*pair)]:
+            raise RuntimeError(
+                f"Hyperparameters changed after the map took data: {'; '.join(changes)}. The map keeps no measurements "
+                "to recompute from. Restore the old values, or call reset() and update() it with the data again."
+            )
+        self._seen = seen
+
+    def move(self, device: torch.device) -> None:
+        with torch.inference_mode(False):
+            for module in (self.kernel, self.likelihood, self.mean):
+                module.to(device)

@@ -1,0 +1,71 @@
+"""A covariance whose diagonal is cheap and whose other entries are worked out only if something needs them."""
+
+from typing import Any, Protocol
+
+import torch
+from linear_operator.operators import DenseLinearOperator, LinearOperator, RootLinearOperator
+from torch import Tensor
+
+
+class CovarianceSource(Protocol):
+    """Both methods are expected to remember their result."""
+
+    def diagonal(self) -> Tensor: ...
+    def dense(self) -> Tensor: ...
+
+
+class LazyCovariance(LinearOperator):
+    """Stands in for ``source.dense()``, the way GPyTorch's lazily evaluated kernels stand in for theirs.
+
+    Args:
+        like: a (..., n) tensor that gives the shape, dtype and device.
+    """
+
+    def __init__(self, like: Tensor, *, source: CovarianceSource) -> None:
+        super().__init__(like, source=source)
+        self.source = source
+        self._shape = like.shape + like.shape[-1:]
+
+    def _size(self) -> torch.Size:
+        return self._shape
+
+    def _diagonal(self) -> Tensor:
+        return self.source.diagonal()
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return self
+
+    def to_dense(self) -> Tensor:
+        return self.source.dense()
+
+    def evaluate_kernel(self) -> LinearOperator:
+        return DenseLinearOperator(self.source.dense())
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        """Always a full Cholesky factor: the default turns to a low-rank one, whose samples are too calm.
+
+        The jitter is relative, so that it suits any unit.
+        """
+        dense = self.source.dense().double()
+        jitter = max(1e-10, dense.shape[-1] * torch.finfo(self.dtype).eps / 4)
+        root = torch.linalg.cholesky(dense + torch.diag_embed(jitter * dense.diagonal(dim1=-2, dim2=-1)))
+        return RootLinearOperator(root.to(self.dtype))
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        root = self.root_decomposition().root.to_dense()
+        return (root @ torch.randn(*root.shape[:-1], num_samples, dtype=root.dtype, device=root.device)).movedim(-1, 0)
+
+
+def _through_dense(name: str) -> Any:
+    def method(self: LazyCovariance, *args: Any, **kwargs: Any) -> Any:
+        return getattr(self.evaluate_kernel(), name)(*args, **kwargs)
+
+    return method
+
+
+# The base class would rebuild the operator from changed arguments, which the source would not follow.
+for _name in (
+    "_matmul", "_getitem", "_get_indices", "_expand_batch", "_permute_batch", "_unsqueeze_batch", "_bilinear_derivative",
+    "representation", "representation_tree", "clone", "detach", "to", "type", "cpu", "cuda",
+):  # fmt: skip
+    setattr(LazyCovariance, _name, _through_dense(_name))

@@ -1,0 +1,1 @@
+"""From stored information to weights, variances and covariances."""

@@ -1,0 +1,124 @@
+"""Solve A w = b after a batch: preconditioned conjugate gradients on the tiles that need it.
+
+Errors are measured as r^T A^-1 r for the residual r, summed over a tile. Its square root bounds the error
+of the mean at any point, in posterior standard deviations.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._errors import AccuracyWarning
+from ..grid.footprint import on_device, padded_tile, rounded_tile
+from ..grid.product import InformationProduct, residual
+from ..grid.store import InformationStore
+from .schwarz import SchwarzPreconditioner, factor_bytes
+
+BATCH_TOLERANCE = 1e-4
+STREAM_TOLERANCE = 0.02
+# A region whose preconditioner would be larger is solved in overlapping parts.
+_PART_BYTES = 2**28
+_MOST_ITERATIONS = 300
+_MOST_ROUNDS = 30
+
+Progress = Callable[[int, int], object]
+
+
+def error_bounds(store: InformationStore, slots: np.ndarray) -> np.ndarray:
+    """An upper bound on each tile's error, apart from what rounding alone explains."""
+    return _bounds(store, residual(store, slots), _rounding(store, slots)).cpu().numpy()
+
+
+def _rounding(store: InformationStore, slots: np.ndarray) -> Tensor:
+    rows = on_device(slots, store.vector)
+    diagonal = store.information.channel(0)[
+        on_device(store.information.index.find(store.nodes.index.members[slots - 1]), rows)
+    ]
+    return 1e-14 * (store.vector[rows].abs() + 10 * diagonal * store.weights[rows].abs().amax(1, keepdim=True))
+
+
+def _bounds(store: InformationStore, residual: Tensor, rounding: Tensor) -> Tensor:
+    return (residual.abs() - rounding).clamp(min=0).square().sum(1) / store.basis.least_precision
+
+
+def solve(store: InformationStore, slots: np.ndarray, progress: Progress | None = None) -> None:
+    """Bring these slots of ``store.nodes`` to the batch tolerance, and follow the effects outwards.
+
+    Further out the streaming tolerance is enough: insisting on more would spread the work over
+    everything that was ever streamed.
+    """
+    basis, members = store.basis, store.nodes.index.members
+    adjacent = padded_tile(basis.dims, 1).tiles
+    strict, done = store.surrounding(members[slots - 1], adjacent), 0
+    for _ in range(_MOST_ROUNDS):
+        tolerance = np.where(np.isin(slots, strict), BATCH_TOLERANCE, STREAM_TOLERANCE)
+        stale = members[slots[error_bounds(store, slots) > tolerance] - 1]
+        if len(stale) == 0:
+            return
+        total, reached = done + len(stale), []
+        for part in _split(stale, factor_bytes(store, stale)):
+            tiles = _with_margin(store, part, adjacent)
+            _conjugate_gradients(store, tiles)
+            peak = store.peaks(tiles).max()
+            reach = rounded_tile(basis.dims, basis.overlap(peak) + basis.coupling_radius(peak))
+            reached.append(store.surrounding(tiles, reach.tiles))
+            done += len(part)
+            if progress:
+                progress(done, total)
+        slots = np.unique(np.concatenate(reached))
+    warnings.warn(
+        "The map's mean did not converge everywhere. This happens when some measurements claim far less noise than "
+        "their scatter shows; raise their noise.",
+        AccuracyWarning,
+        stacklevel=2,
+    )
+
+
+def _with_margin(store: InformationStore, tiles: np.ndarray, adjacent: np.ndarray) -> np.ndarray:
+    """Add the neighbours that a change in these tiles would disturb."""
+    around = store.nodes.index.members[store.surrounding(tiles, adjacent) - 1]
+    if not store.basis.white:
+        return around
+    # Independent weights are coupled by data alone.
+    rows = on_device(store.information.index.find(around), store.vector)
+    coupled = (store.information.channel(0)[rows].amax(1) > 1e-3).cpu().numpy()
+    return np.unique(np.concatenate([tiles, around[coupled]]), axis=0)
+
+
+def _split(tiles: np.ndarray, sizes: np.ndarray) -> Iterator[np.ndarray]:
+    """Halve along the longest axis until each part fits."""
+    if sizes.sum() <= _PART_BYTES or len(tiles) == 1:
+        yield tiles
+        return
+    order = np.argsort(tiles[:, np.ptp(tiles, axis=0).argmax()], kind="stable")
+    for half in np.array_split(order, 2):
+        yield from _split(tiles[half], sizes[half])
+
+
+def _conjugate_gradients(store: InformationStore, tiles: np.ndarray) -> None:
+    """Solve for the weights in the tiles' windows, with all others fixed."""
+    precondition = SchwarzPreconditioner(store, tiles)
+    slots, index = precondition.slots, precondition.index
+    multiply = InformationProduct(store, index.members, index)
+    own = on_device(index.find(tiles), store.vector)
+
+    # Row 0 of each vector stands for the tiles outside, and stays zero.
+    remaining = torch.nn.functional.pad(residual(store, slots), (0, 0, 1, 0))
+    change, direction, previous = torch.zeros_like(remaining), torch.zeros_like(remaining), 1.0
+    rounding = _rounding(store, store.nodes.index.find(tiles))
+    for _ in range(_MOST_ITERATIONS):
+        if _bounds(store, remaining[own], rounding).max() < BATCH_TOLERANCE / 2:
+            break
+        estimate = precondition(remaining)
+        error = float((estimate * remaining).sum())
+        direction = estimate.add_(direction, alpha=error / previous)
+        product, previous = multiply(direction), error
+        curvature = float((direction[1:] * product).sum())
+        if not curvature > 0:
+            break
+        change.add_(direction, alpha=error / curvature)
+        remaining[1:].sub_(product, alpha=error / curvature)
+    store.weights.index_add_(0, on_device(slots, change), change[1:])

@@ -1,0 +1,129 @@
+"""Upper Cholesky factors, A = U^T U, of window-sized matrices. The lower triangles hold no meaning.
+
+On the CPU these call SciPy's LAPACK in place and without the GIL, which torch's wrappers cannot do.
+"""
+
+import math
+
+import llvmlite.binding
+import numba
+import numpy as np
+import torch
+from numba.extending import get_cython_function_address
+from torch import Tensor
+
+from .. import _compiled
+
+
+class IndefiniteError(ArithmeticError):
+    """Rounding has made a block of A indefinite."""
+
+
+def _routine(library: str, name: str, arguments: int) -> numba.types.ExternalFunction:
+    """Bound by name, not by address, so that the loops which call it can be cached between runs."""
+    llvmlite.binding.add_symbol(f"localgrid_{name}", get_cython_function_address(f"scipy.linalg.{library}", name))
+    return numba.types.ExternalFunction(f"localgrid_{name}", numba.types.void(*[numba.types.uintp] * arguments))
+
+
+_dpotrf = _routine("cython_lapack", "dpotrf", 5)
+_dtrsm = _routine("cython_blas", "dtrsm", 11)
+# Fortran takes every argument by address: Lower (or Left), No transpose, and the number one.
+_FLAGS = np.frombuffer(b"LN", np.uint8).copy()
+_ONE = np.ones(1)
+
+
+def factorise(matrix: Tensor) -> Tensor:
+    """Reads the upper triangle, and may overwrite it."""
+    if _compiled.applies(matrix):
+        failed = _factorise(matrix.numpy(), _FLAGS, np.zeros(2, np.int32))
+    else:
+        lower, failed = torch.linalg.cholesky_ex(matrix.T.tril())
+        matrix = lower.T.contiguous()
+    if failed:
+        raise IndefiniteError
+    return matrix
+
+
+def solve(factor: Tensor, vector: Tensor) -> Tensor:
+    """A^-1 v."""
+    if _compiled.applies(factor):
+        result = vector.numpy().copy()
+        _forward(factor.numpy(), result)
+        _backward(factor.numpy(), result)
+        return torch.from_numpy(result)
+    return torch.cholesky_solve(vector[:, None], factor.triu(), upper=True)[:, 0]
+
+
+def inverse_forms(factor: Tensor, vectors: Tensor) -> Tensor:
+    """v^T A^-1 v for each row v, which may be overwritten; differentiable in the rows."""
+    if _compiled.applies(vectors):
+        forms = np.empty(len(vectors))
+        _inverse_forms(factor.numpy(), vectors.contiguous().numpy(), _FLAGS, _ONE, np.zeros(2, np.int32), forms)
+        return torch.from_numpy(forms)
+    # The copy also keeps a later `add_outer_product` out of the backward pass.
+    return torch.linalg.solve_triangular(factor.triu(), vectors, upper=True, left=False).square().sum(1)
+
+
+def add_outer_product(factor: Tensor, vector: Tensor, weight: float) -> None:
+    """Turn the factor of A into that of A + weight v v^T, in place. CPU only."""
+    _add_outer_product(factor.numpy(), vector.numpy() * math.sqrt(weight))
+
+
+@_compiled.jit
+def _factorise(matrix: np.ndarray, flags: np.ndarray, integers: np.ndarray) -> int:
+    # Our upper triangle in C order is Fortran's lower one.
+    integers[0] = len(matrix)
+    size = integers.ctypes.data
+    _dpotrf(flags.ctypes.data, size, matrix.ctypes.data, size, size + np.uint64(4))
+    return integers[1]
+
+
+@_compiled.jit
+def _forward(factor: np.ndarray, vector: np.ndarray) -> None:
+    for i in range(len(vector)):
+        if vector[i] != 0:
+            vector[i] /= factor[i, i]
+            value, row, rest = vector[i], factor[i, i + 1 :], vector[i + 1 :]
+            for j in range(len(rest)):
+                rest[j] -= value * row[j]
+
+
+@_compiled.jit
+def _backward(factor: np.ndarray, vector: np.ndarray) -> None:
+    for i in range(len(vector) - 1, -1, -1):
+        total, row, rest = 0.0, factor[i, i + 1 :], vector[i + 1 :]
+        for j in range(len(rest)):
+            total += row[j] * rest[j]
+        vector[i] = (vector[i] - total) / factor[i, i]
+
+
+@_compiled.jit
+def _inverse_forms(
+    factor: np.ndarray, vectors: np.ndarray, flags: np.ndarray, one: np.ndarray, integers: np.ndarray, forms: np.ndarray
+) -> None:
+    if len(vectors) < 4:
+        for row in range(len(vectors)):
+            _forward(factor, vectors[row])
+    else:
+        integers[0], integers[1] = len(factor), len(vectors)
+        lower, plain, size = flags.ctypes.data, flags.ctypes.data + np.uint64(1), integers.ctypes.data
+        count, matrix = size + np.uint64(4), factor.ctypes.data
+        _dtrsm(lower, lower, plain, plain, size, count, one.ctypes.data, matrix, size, vectors.ctypes.data, size)
+    for row in range(len(vectors)):
+        total = 0.0
+        for j in range(vectors.shape[1]):
+            total += vectors[row, j] ** 2
+        forms[row] = total
+
+
+@_compiled.jit
+def _add_outer_product(factor: np.ndarray, vector: np.ndarray) -> None:
+    """One Givens rotation per row."""
+    for i in range(len(vector)):
+        if vector[i] != 0:
+            diagonal = math.sqrt(factor[i, i] ** 2 + vector[i] ** 2)
+            cosine, sine = factor[i, i] / diagonal, vector[i] / diagonal
+            factor[i, i] = diagonal
+            row, rest = factor[i, i + 1 :], vector[i + 1 :]
+            for j in range(len(rest)):
+                row[j], rest[j] = cosine * row[j] + sine * rest[j], cosine * rest[j] - sine * row[j]

@@ -1,0 +1,5 @@
+"""A shim for tools that predate pyproject.toml, which holds all the settings."""
+
+from setuptools import setup
+
+setup()
