@@ -37,6 +37,14 @@ def applies(tensor: torch.Tensor) -> bool:
     return _enabled and tensor.is_cpu and not tensor.requires_grad
 
 
+def serial_view(tensor: torch.Tensor) -> Any:
+    """The tensor as a NumPy array where the compiled twins apply, for the arithmetic between their calls.
+
+    After each operation torch's threads spin for a while, on the cores that the next loop needs.
+    """
+    return tensor.numpy() if applies(tensor) else tensor
+
+
 @contextmanager
 def disabled() -> Iterator[None]:
     """Run the torch path on the CPU too, to test and time the twins against it."""

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from .. import _compiled
 from . import gaussian_loops as loops
+from . import moments
 from .basis import VECTOR, Basis, Entries
 from .footprint import Footprint, box, flatten, on_device, padded_tile
 from .groups import Groups
@@ -27,7 +28,7 @@ from .tiles import TileArray
 # once a parked sensor has piled up enough information in one place.
 _CUT = 35.0
 # Past this diagonal of A, windows stop growing and rounding begins to show beside the prior.
-MOST_INFORMATION = 1e10
+_MOST_INFORMATION = 1e10
 
 
 def aliasing(spacing: float) -> float:
@@ -36,6 +37,11 @@ def aliasing(spacing: float) -> float:
     Times the diagonal of A, this is roughly the error of the mean in posterior standard deviations.
     """
     return math.exp(-0.5 * (math.pi / spacing) ** 2)
+
+
+def most_information(spacing: float) -> float:
+    """The diagonal of A up to which the mean stays within a tenth of a standard deviation."""
+    return 0.3 / max(aliasing(spacing), 0.3 / _MOST_INFORMATION)
 
 
 def default_spacing(dims: int, signal_to_noise: float) -> float:
@@ -66,8 +72,8 @@ class GaussianBasis(Basis):
         margin = math.floor(2 * self.information_reach)
         halves = box(-margin, 2 * self.tile_side - 2 + margin, self.dims)
         self.information_footprint = Footprint(halves // 2, flatten(halves % 2, 2))
-        self._phi = loops.Bump.on(self.support.low, self.support.side, 1, self.ratios**2, _CUT)
-        self._g = loops.Bump.on(-margin, 2 * (self.tile_side + margin) - 1, 2, self.ratios**2 / 2, _CUT)
+        self.function = loops.Bump(self.support.low, self.support.side, 1, self.ratios**2)
+        self.square = loops.Bump(-margin, 2 * (self.tile_side + margin) - 1, 2, self.ratios**2 / 2)
 
     def entries(self, offsets: np.ndarray) -> Entries:
         exponent = 0.5 * np.square(offsets * self.ratios).sum(1)
@@ -75,25 +81,22 @@ class GaussianBasis(Basis):
         return Entries((exponent == 0).astype(float), scale, flatten(offsets % 2, 2), offsets // 2)
 
     def coupling_radius(self, peak: float) -> int:
-        return self.nodes_in(math.sqrt(2 * min(math.log(max(peak, 1) * 1e6), _CUT)))
+        return self.nodes_in(math.sqrt(2 * min(math.log(max(peak, 1) * 1e5), _CUT)))
 
     def halo(self, peak: float) -> int:
         # Precise data carry further: posterior correlations decay more slowly as the information grows.
-        # The constants keep standard deviations within about 3% in benchmarks/accuracy.py.
-        lengthscales = 1.9 + 0.63 * math.log10(min(max(peak, 30), MOST_INFORMATION))
-        if self.dims == 3:
-            return min(self.nodes_in(0.85 * lengthscales), 8)
-        return self.nodes_in(2 * lengthscales if self.dims == 1 else lengthscales)
+        # The constants keep standard deviations within about 5% in benchmarks/accuracy.py.
+        nodes = (1.75 + 0.55 * math.log10(min(max(peak, 100), _MOST_INFORMATION))) / self.spacing
+        return round((2 * nodes, nodes, min(0.9 * nodes, 8))[self.dims - 1])
 
     def overlap(self, peak: float) -> int:
         return self.halo(peak) if self.dims == 1 else self.halo(peak) // 2
 
     def evaluate(self, local: Tensor, footprint: Footprint) -> Tensor:
         if _compiled.applies(local):
-            values = np.empty((len(local), len(footprint)))
-            loops.evaluate(local.numpy(), *self._phi, footprint.nodes, self.height, values)
-            return torch.from_numpy(values)
-        axes = _bumps(local, self._phi._replace(low=footprint.low, width=footprint.side))
+            nodes = footprint.nodes, footprint.low, footprint.side
+            return torch.from_numpy(loops.evaluate(local.numpy(), self.function.rates, *nodes, self.height))
+        axes = _bumps(local, self.function._replace(low=footprint.low, width=footprint.side))
         places = on_device(footprint.nodes - footprint.low, local)
         return math.prod(
             (axes[axis][:, places[:, axis]] for axis in range(1, self.dims)),
@@ -102,8 +105,8 @@ class GaussianBasis(Basis):
 
     def summarise_tile(self, local: Tensor, precision: Tensor, weighted: Tensor) -> tuple[Tensor, Tensor]:
         return (
-            _splat(_bumps(local, self._g), precision * self.height**2),
-            _splat(_bumps(local, self._phi), weighted * self.height),
+            _splat(_bumps(local, self.square), precision * self.height**2),
+            _splat(_bumps(local, self.function), weighted * self.height),
         )
 
     def summarise(self, groups: Groups, precision: Tensor, weighted: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,16 +114,21 @@ class GaussianBasis(Basis):
             return super().summarise(groups, precision, weighted)
         information = np.zeros((len(groups.tiles), len(self.information_footprint)))
         vector = np.zeros((len(groups.tiles), len(self.vector_footprint)))
-        local, starts = groups.local.numpy(), groups.starts
+        local, starts, counts = groups.local.numpy(), groups.starts, np.diff(groups.starts)
+        amounts, heights = (precision.numpy(), weighted.numpy()), (self.height**2, self.height)
+        crowded = (counts >= moments.LEAST_POINTS) & (self.dims == 2 and self.ratios.max() <= moments.WIDEST_SPACING)
+        bumps, results = (self.square, self.function), (information, vector)
+        expansions = [moments.expansion(bump) for bump in bumps] if crowded.any() else []
 
         def work(first: int, last: int) -> None:
-            loops.splat(local, starts[first:], *self._g, precision.numpy(), self.height**2, information[first:last])
-            loops.splat(local, starts[first:], *self._phi, weighted.numpy(), self.height, vector[first:last])
+            for bump, amount, height, result in zip(bumps, amounts, heights, results, strict=True):
+                loops.splat(local, starts[first:], (counts * ~crowded)[first:], *bump, amount, height, result[first:last])
+            for tile in first + np.flatnonzero(crowded[first:last]):
+                rows = slice(starts[tile], starts[tile + 1])
+                patches = moments.splat(local[rows], (amounts[0][rows], amounts[1][rows]), expansions)
+                information[tile], vector[tile] = heights[0] * patches[0], heights[1] * patches[1]
 
-        if len(local) == 1:
-            work(0, 1)
-        else:
-            _compiled.parallel_ranges(work, (np.diff(starts) + 10) * (100 + information.shape[1] // 10))
+        _compiled.parallel_ranges(work, (counts + 10) * np.where(crowded, 80, 100 + information.shape[1] // 10))
         return torch.from_numpy(information), torch.from_numpy(vector)
 
     def combine(self, groups: Groups, nodes: TileArray) -> Tensor:
@@ -131,12 +139,9 @@ class GaussianBasis(Basis):
 
         def work(first: int, last: int) -> None:
             weights = nodes.data.numpy(), table[first:last], support.which, support.column
-            loops.combine(local, groups.starts[first:], *self._phi, *weights, self.height, field)
+            loops.combine(local, groups.starts[first:], *self.function, *weights, self.height, field)
 
-        if len(local) == 1:
-            work(0, 1)
-        else:
-            _compiled.parallel_ranges(work, (np.diff(groups.starts) + 3) * len(support) // 2)
+        _compiled.parallel_ranges(work, (np.diff(groups.starts) + 10) * len(support) // 5)
         return torch.from_numpy(field)
 
 
@@ -144,7 +149,7 @@ def _bumps(local: Tensor, bump: loops.Bump) -> Tensor:
     """(n, d) -> (d, n, width): each point's Gaussian along each axis."""
     places = torch.arange(bump.low, bump.low + bump.width, dtype=local.dtype, device=local.device)
     exponent = on_device(bump.rates, local)[:, None, None] * (local.T[..., None] * bump.density - places).square()
-    return torch.exp(-exponent.clamp(max=bump.cut)) * (exponent < bump.cut)
+    return torch.exp(-exponent)
 
 
 def _splat(axes: Tensor, amounts: Tensor) -> Tensor:

@@ -7,120 +7,111 @@ import numpy as np
 
 from .._compiled import jit
 
+_BLOCK = 128
+
 
 class Bump(NamedTuple):
-    """exp(-rate (density z - j)^2) per axis, at j = low, ..., low + width - 1; zero where the exponent passes `cut`."""
+    """exp(-rate (density z - j)^2) along each axis, at j = low, ..., low + width - 1."""
 
     low: int
     width: int
     density: int
     rates: np.ndarray
-    cut: float
-    decay: np.ndarray  # exp(-rate k^2) for k = 0, 1, ...
-
-    @classmethod
-    def on(cls, low: int, width: int, density: int, rates: np.ndarray, cut: float) -> "Bump":
-        return cls(low, width, density, rates, cut, np.exp(-rates[:, None] * np.arange(width) ** 2))
 
 
 @jit
-def _bump(centre: float, rate: float, cut: float, decay: np.ndarray, values: np.ndarray) -> None:
-    """values[j] = exp(-rate (centre - j)^2) from two exponentials, by powers outwards from the nearest j."""
-    nearest, reach = math.floor(centre + 0.5), math.sqrt(cut / rate)
-    fraction = centre - nearest
-    for j in range(len(values)):
-        values[j] = 0.0
-    peak, ratio = math.exp(-rate * fraction * fraction), math.exp(2 * rate * fraction)
-    power = peak
-    for k in range(min(int(reach + fraction), len(values) - 1 - nearest) + 1):
-        values[np.uint64(nearest + k)] = power * decay[k]
-        power *= ratio
-    power, ratio = peak, 1 / ratio
-    for k in range(min(int(reach - fraction), nearest) + 1):
-        values[np.uint64(nearest - k)] = power * decay[k]
-        power *= ratio
+def _bumps(local: np.ndarray, low: int, density: int, rates: np.ndarray, axes: np.ndarray, ratios: np.ndarray) -> None:
+    """Fill (d, width, points) `axes` from two exponentials per point and axis.
+
+    The ratio of neighbouring values itself changes by a constant factor, so the rest are products.
+    They run outwards from the middle, for all points at once, which the compiler vectorises.
+    """
+    width, count = axes.shape[1], len(local)
+    middle = width // 2
+    for axis in range(len(axes)):
+        rate = rates[axis]
+        for row in range(count):
+            offset = local[row, axis] * density - (low + middle)
+            axes[axis, middle, row] = math.exp(-rate * offset * offset)
+            ratios[0, row] = math.exp(2 * rate * offset)
+            ratios[1, row] = 1 / ratios[0, row]
+        factor = math.exp(-2 * rate)
+        for side in range(2):
+            ratio, shrink, step = ratios[side], math.exp(-rate), 1 - 2 * side
+            for j in range(middle + step, -1 if side else width, step):
+                values, before = axes[axis, j], axes[axis, j - step]
+                for row in range(count):
+                    values[row] = before[row] * ratio[row] * shrink
+                shrink *= factor
 
 
 @jit
-def _leading(axes: np.ndarray, amount: float, product: np.ndarray) -> None:
-    """`amount` times the outer product of all axes but the last."""
-    dims, width = axes.shape
-    if dims == 1:
-        product[0] = amount
-    elif dims == 2:
-        for i in range(width):
-            product[i] = amount * axes[0, i]
-    else:
-        for i in range(width):
-            row, factor = product[i * width : (i + 1) * width], amount * axes[0, i]
-            for j in range(width):
-                row[j] = factor * axes[1, j]
+def _leading(axes: np.ndarray, amounts: np.ndarray, product: np.ndarray) -> None:
+    """`amounts` times the outer product of all axes but the last: (width^(d-1), points)."""
+    dims, width, count = axes.shape
+    for entry in range(len(product)):
+        i, j = np.uint64(entry // width), np.uint64(entry % width)
+        if dims == 1:
+            for row in range(count):
+                product[entry, row] = amounts[row]
+        elif dims == 2:
+            for row in range(count):
+                product[entry, row] = amounts[row] * axes[0, j, row]
+        else:
+            for row in range(count):
+                product[entry, row] = amounts[row] * axes[0, i, row] * axes[1, j, row]
 
 
 @jit
 def splat(
-    local: np.ndarray, starts: np.ndarray,
-    low: int, width: int, density: int, rates: np.ndarray, cut: float, decay: np.ndarray,
+    local: np.ndarray, starts: np.ndarray, counts: np.ndarray, low: int, width: int, density: int, rates: np.ndarray,
     amounts: np.ndarray, height: float, patches: np.ndarray,
 ) -> None:  # fmt: skip
     """Add each point's Gaussian to its tile's patch, a block of points per matrix product."""
-    dims = local.shape[1]
-    block = min(128, starts[len(patches)] - starts[0])
-    axes, leading, last = np.empty((dims, width)), np.empty((block, width ** (dims - 1))), np.empty((block, width))
+    dims, ratios = local.shape[1], np.empty((2, _BLOCK))
     for tile in range(len(patches)):
-        patch = patches[tile]
-        for first in range(starts[tile], starts[tile + 1], block):
-            count = min(block, starts[tile + 1] - first)
-            for row in range(count):
-                for axis in range(dims):
-                    values = axes[axis] if axis < dims - 1 else last[row]
-                    _bump(local[first + row, axis] * density - low, rates[axis], cut, decay[axis], values)
-                _leading(axes, amounts[first + row] * height, leading[row])
-            product = np.dot(leading[:count].T, last[:count]).ravel()
-            for entry in range(len(patch)):
-                patch[entry] += product[entry]
+        for first in range(starts[tile], starts[tile] + counts[tile], _BLOCK):
+            count = min(_BLOCK, starts[tile] + counts[tile] - first)
+            axes, leading = np.empty((dims, width, count)), np.empty((width ** (dims - 1), count))
+            _bumps(local[first : first + count], low, density, rates, axes, ratios)
+            _leading(axes, amounts[first : first + count], leading)
+            product = np.dot(leading, axes[dims - 1].T).ravel()
+            for entry in range(len(product)):
+                patches[tile, entry] += height * product[entry]
 
 
 @jit
 def combine(
-    local: np.ndarray, starts: np.ndarray,
-    low: int, width: int, density: int, rates: np.ndarray, cut: float, decay: np.ndarray,
+    local: np.ndarray, starts: np.ndarray, low: int, width: int, density: int, rates: np.ndarray,
     data: np.ndarray, table: np.ndarray, which: np.ndarray, column: np.ndarray, height: float, field: np.ndarray,
 ) -> None:  # fmt: skip
-    dims = local.shape[1]
-    axes, leading, weights = np.empty((dims, width)), np.empty(width ** (dims - 1)), np.empty(len(which))
-    last = axes[dims - 1]
+    u, dims = np.uint64, local.shape[1]
+    ratios, heights, weights = np.empty((2, _BLOCK)), np.full(_BLOCK, height), np.empty(len(which))
     for tile in range(len(table)):
         for entry in range(len(which)):
-            weights[entry] = data[np.uint64(table[tile, np.uint64(which[entry])]), np.uint64(column[entry])]
-        for row in range(starts[tile], starts[tile + 1]):
-            for axis in range(dims):
-                _bump(local[row, axis] * density - low, rates[axis], cut, decay[axis], axes[axis])
-            _leading(axes, height, leading)
-            total = 0.0
-            for i in range(len(leading)):
-                if leading[i] != 0:
-                    line, partial = weights[i * width : (i + 1) * width], 0.0
-                    for j in range(width):
-                        partial += line[j] * last[j]
-                    total += leading[i] * partial
-            field[row] = total
+            weights[entry] = data[u(table[tile, u(which[entry])]), u(column[entry])]
+        for first in range(starts[tile], starts[tile + 1], _BLOCK):
+            count = min(_BLOCK, starts[tile + 1] - first)
+            axes, leading = np.empty((dims, width, count)), np.empty((width ** (dims - 1), count))
+            _bumps(local[first : first + count], low, density, rates, axes, ratios)
+            _leading(axes, heights, leading)
+            lines = np.dot(weights.reshape(-1, width), axes[dims - 1])
+            for row in range(count):
+                total = 0.0
+                for line in range(len(lines)):
+                    total += leading[line, row] * lines[line, row]
+                field[first + row] = total
 
 
 @jit
-def evaluate(
-    local: np.ndarray,
-    low: int, width: int, density: int, rates: np.ndarray, cut: float, decay: np.ndarray,
-    nodes: np.ndarray, height: float, values: np.ndarray,
-) -> None:  # fmt: skip
-    """The points may lie outside the tile, so the bumps are laid out around each point."""
-    line = np.empty(width)
+def evaluate(local: np.ndarray, rates: np.ndarray, nodes: np.ndarray, low: int, width: int, height: float) -> np.ndarray:
+    """(n, d) points, which may lie outside the tile -> (n, nodes)."""
+    line, values = np.empty(width), np.full((len(local), len(nodes)), height)
     for row in range(len(local)):
-        for node in range(len(nodes)):
-            values[row, node] = height
         for axis in range(local.shape[1]):
-            first = math.floor(local[row, axis] * density) - width // 2
-            _bump(local[row, axis] * density - first, rates[axis], cut, decay[axis], line)
+            for j in range(width):
+                exponent = rates[axis] * (local[row, axis] - low - j) ** 2
+                line[j] = math.exp(-exponent) if exponent < 40 else 0.0
             for node in range(len(nodes)):
-                place = np.uint64(nodes[node, axis] - first)
-                values[row, node] *= line[place] if place < np.uint64(width) else 0.0
+                values[row, node] *= line[np.uint64(nodes[node, axis] - low)]
+    return values

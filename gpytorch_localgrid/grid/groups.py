@@ -1,6 +1,5 @@
 """Points sorted by the tile that owns them."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -19,13 +18,13 @@ class Groups(NamedTuple):
     tiles: np.ndarray
     starts: np.ndarray
     local: Tensor
-    order: Tensor | None = None  # the original row of each point; None if they were not moved
+    order: Tensor  # the original row of each point
 
     def sort(self, values: Tensor) -> Tensor:
-        return values if self.order is None else values.index_select(0, self.order)
+        return values.index_select(0, self.order)
 
     def unsort(self, values: Tensor) -> Tensor:
-        return values if self.order is None else torch.empty_like(values).index_copy(0, self.order, values)
+        return torch.empty_like(values).index_copy(0, self.order, values)
 
     def rows(self, tile: int, most: int) -> Iterator[slice]:
         """One tile's rows, in pieces of bounded length."""
@@ -34,17 +33,12 @@ class Groups(NamedTuple):
 
     def part(self, first: int, last: int) -> "Groups":
         """Some of the tiles, over the same rows."""
-        return Groups(self.tiles[first:last], self.starts[first : last + 1], self.local)
+        return self._replace(tiles=self.tiles[first:last], starts=self.starts[first : last + 1])
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and greatest local coordinates in each tile."""
         local = self.local.detach().cpu().numpy()
-        if len(local) == 1:
-            return local, local
         return np.minimum.reduceat(local, self.starts[:-1]), np.maximum.reduceat(local, self.starts[:-1])
-
-
-_ONE_POINT = np.array([0, 1])
 
 
 def group_by_tile(points: Tensor) -> Groups:
@@ -57,17 +51,20 @@ def group_by_tile(points: Tensor) -> Groups:
         order = group.argsort(stable=True)
         starts = np.concatenate([[0], counts.cumsum(0).cpu().numpy()])
         return Groups(tiles.cpu().numpy(), starts, (points - owners * side)[order], order)
-    if count == 1:
-        point = points.tolist()[0]
-        tile = [math.floor((z + 0.5) / side) for z in point]
-        local = np.array([[z - t * side for z, t in zip(point, tile, strict=True)]])
-        return Groups(np.array([tile]), _ONE_POINT, torch.from_numpy(local))
     array, index = points.contiguous().numpy(), TileIndex(dims)
-    slots = index.insert(np.floor((array + 0.5) / side).astype(np.int64))
+    slots = index.insert(_owners(array, side))
     starts = np.cumsum(np.bincount(slots))
     local, rows = np.empty_like(array), np.empty(count, np.int64)
     _counting_sort(array, slots, starts.copy(), index.members * side, local, rows)
     return Groups(index.members, starts, torch.from_numpy(local), on_device(rows, points))
+
+
+@_compiled.jit
+def _owners(points: np.ndarray, side: int) -> np.ndarray:
+    flat, owners = points.ravel(), np.empty(points.size, np.int64)
+    for entry in range(len(flat)):
+        owners[entry] = np.floor((flat[entry] + 0.5) * (1 / side))  # exact, as sides are powers of two
+    return owners.reshape(points.shape)
 
 
 @_compiled.jit

@@ -39,72 +39,61 @@ class TileIndex:
     def around(self, coordinates: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """(n, d), (k, d) -> (n, k) slots of every coordinate plus every offset."""
         slots = np.empty((len(coordinates), len(offsets)), np.int64)
-        _find(self._buckets, self._coordinates, np.ascontiguousarray(coordinates), offsets, slots)
+        _probe(self._buckets, self._coordinates, -1, np.ascontiguousarray(coordinates), offsets, slots)
         return slots
 
     def insert(self, coordinates: np.ndarray) -> np.ndarray:
         """(n, d) -> (n,) slots, new ones where needed."""
-        coordinates = np.ascontiguousarray(coordinates)
-        slots, done = np.empty(len(coordinates), np.int64), 0
+        keys, slots, done = np.ascontiguousarray(coordinates), np.empty((len(coordinates), 1), np.int64), 0
         while True:
-            added, self._count = _insert(
-                self._buckets, self._coordinates, self._count, coordinates[done:], slots[done:]
-            )
+            added, self._count = _probe(self._buckets, self._coordinates, self._count, keys[done:], self._origin, slots[done:])
             done += added
-            if done == len(coordinates):
-                return slots
+            if done == len(keys):
+                return slots.ravel()
             self._grow()
 
     def _grow(self) -> None:
         members, capacity = self.members, 4 * len(self._coordinates)
         coordinates, buckets = np.zeros((capacity, members.shape[1]), np.int64), np.zeros(2 * capacity, np.int64)
-        _insert(buckets, coordinates, 0, members, np.empty(len(members), np.int64))
+        _probe(buckets, coordinates, 0, members, self._origin, np.empty((len(members), 1), np.int64))
         self._coordinates, self._buckets = coordinates, buckets
 
 
 @jit
-def _bucket(buckets: np.ndarray, members: np.ndarray, key: np.ndarray) -> int:
-    """The bucket that holds `key`, or the empty one where it belongs (linear probing, at most half full)."""
-    mixed = 0
-    for axis in range(len(key)):
-        mixed = (mixed + key[axis]) * 0x2545F4914F6CDD1D
-        mixed ^= mixed >> 31
-    while True:
-        bucket = mixed & (len(buckets) - 1)
-        slot, same = buckets[bucket], True
-        for axis in range(len(key)):
-            same &= members[slot, axis] == key[axis]
-        if same or slot == 0:
-            return bucket
-        mixed += 1
+def _mix(mixed: int, coordinate: int) -> int:
+    mixed = (mixed + coordinate) * 0x2545F4914F6CDD1D
+    return mixed ^ (mixed >> 31)
 
 
 @jit
-def _find(buckets: np.ndarray, members: np.ndarray, keys: np.ndarray, offsets: np.ndarray, slots: np.ndarray) -> None:
-    key = np.empty(keys.shape[1], np.int64)
+def _probe(
+    buckets: np.ndarray, members: np.ndarray, count: int, keys: np.ndarray, offsets: np.ndarray, slots: np.ndarray
+) -> tuple[int, int]:
+    """Look up each key plus each offset by linear probing; the table is at most half full.
+
+    Unless `count` is negative, absent keys are inserted until the table is full. Returns the number of keys
+    handled and the new count.
+    """
+    u, dims = np.uint64, keys.shape[1]
     for row in range(len(keys)):
         for column in range(len(offsets)):
-            for axis in range(len(key)):
-                key[axis] = keys[row, axis] + offsets[column, axis]
-            slots[row, column] = buckets[_bucket(buckets, members, key)]
-
-
-@jit
-def _insert(
-    buckets: np.ndarray, members: np.ndarray, count: int, keys: np.ndarray, slots: np.ndarray
-) -> tuple[int, int]:
-    """Insert until done or full; returns the number of keys handled and the new count."""
-    key = np.empty(keys.shape[1], np.int64)
-    for row in range(len(keys)):
-        for axis in range(len(key)):
-            key[axis] = keys[row, axis]
-        bucket = _bucket(buckets, members, key)
-        if buckets[bucket] == 0:
-            if count + 1 == len(members):
-                return row, count
-            count += 1
-            buckets[bucket] = count
-            for axis in range(len(key)):
-                members[count, axis] = key[axis]
-        slots[row] = buckets[bucket]
+            mixed = 0
+            for axis in range(dims):
+                mixed = _mix(mixed, keys[row, axis] + offsets[column, axis])
+            while True:
+                bucket = u(mixed & (len(buckets) - 1))
+                slot, same = buckets[bucket], True
+                for axis in range(dims):
+                    same &= members[u(slot), axis] == keys[row, axis] + offsets[column, axis]
+                if same or slot == 0:
+                    break
+                mixed += 1
+            if slot == 0 and count >= 0:
+                if count + 1 == len(members):
+                    return row, count
+                count += 1
+                buckets[bucket] = slot = count
+                for axis in range(dims):
+                    members[count, axis] = keys[row, axis] + offsets[column, axis]
+            slots[row, column] = slot
     return len(keys), count

@@ -10,6 +10,7 @@ from .. import _compiled
 from .basis import WORKSPACE, Basis
 from .footprint import Footprint, box, flatten, on_device, padded_tile
 from .index import TileIndex
+from .lanes import LANES, lane_sums
 from .store import InformationStore
 from .tiles import gather
 
@@ -78,7 +79,7 @@ class InformationProduct:
                     *plan[2:], self._store.jitter, result.numpy()[first:last],
                 )  # fmt: skip
 
-            _compiled.parallel_ranges(work, np.full(count, result.shape[1] * len(plan.scale) // 2))
+            _compiled.parallel_ranges(work, np.full(count, result.shape[1] * len(plan.scale) // 4))
             return result
         stored_terms = on_device(plan.stored_nodes[:, None] + plan.stored_steps, vector)
         vector_terms = on_device(plan.vector_nodes[:, None] + plan.vector_steps, vector)
@@ -116,9 +117,9 @@ def _multiply(
     stored_nodes: np.ndarray, vector_nodes: np.ndarray, stored_steps: np.ndarray, vector_steps: np.ndarray,
     scale: np.ndarray, prior_steps: np.ndarray, prior: np.ndarray, jitter: float, result: np.ndarray,
 ) -> None:  # fmt: skip
-    """Four neighbouring nodes at a time share their index arithmetic; every tile side is a multiple of four."""
     u = np.uint64
     data, patch = np.empty(len(stored_which)), np.empty(len(vector_which))
+    ones, no_steps = np.ones(LANES), np.zeros(len(prior), np.int64)
     for tile in range(len(result)):
         has_data = False
         for slot in stored_table[tile]:
@@ -127,22 +128,12 @@ def _multiply(
             data[entry] = stored[u(stored_table[tile, u(stored_which[entry])]), u(stored_column[entry])]
         for entry in range(len(patch)):
             patch[entry] = vector[u(vector_table[tile, u(vector_which[entry])]), u(vector_column[entry])]
-        for node in range(0, result.shape[1], 4):
+        for node in range(0, result.shape[1], LANES):  # every tile side is a multiple of it
             here, there = stored_nodes[node], vector_nodes[node]
-            first = second = third = fourth = 0.0
-            for term in range(len(scale) if has_data else 0):
-                i, j, factor = u(here + stored_steps[term]), u(there + vector_steps[term]), scale[term]
-                first += factor * data[i] * patch[j]
-                second += factor * data[i + u(1)] * patch[j + u(1)]
-                third += factor * data[i + u(2)] * patch[j + u(2)]
-                fourth += factor * data[i + u(3)] * patch[j + u(3)]
-            for term in range(len(prior)):
-                j, factor = u(there + prior_steps[term]), prior[term]
-                first += factor * patch[j]
-                second += factor * patch[j + u(1)]
-                third += factor * patch[j + u(2)]
-                fourth += factor * patch[j + u(3)]
-            for lane, total in enumerate((first, second, third, fourth)):
-                result[tile, node + lane] = total + (
-                    jitter * data[here + lane] * patch[there + lane] if has_data else 0.0
-                )
+            sums = lane_sums(prior, ones, np.int64(0), no_steps, patch, there, prior_steps)
+            for lane in range(LANES):
+                result[tile, node + lane] = sums[lane]
+            if has_data:
+                sums = lane_sums(scale, data, here, stored_steps, patch, there, vector_steps)
+                for lane in range(LANES):
+                    result[tile, node + lane] += sums[lane] + jitter * data[here + lane] * patch[there + lane]

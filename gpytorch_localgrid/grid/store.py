@@ -27,7 +27,9 @@ class InformationStore:
         self.information = TileArray(basis.dims, basis.channels, device)
         self.nodes = TileArray(basis.dims, basis.node_channels, device)
         self.jitter = 1e-14
-        self._neighbours = box(-1, 1, basis.dims)
+        # The most that one point can add.
+        self.point_bytes = sum((2 * reach / basis.tile_side + 2) ** basis.dims * array.tile_bytes for array, reach in self._reaches())
+        self.neighbours = box(-1, 1, basis.dims)
 
     @property
     def weights(self) -> Tensor:
@@ -39,31 +41,34 @@ class InformationStore:
 
     @property
     def nbytes(self) -> int:
-        return sum(len(array) * array.tile_bytes for array in (self.information, self.nodes))
+        return len(self.information.index) * self.information.tile_bytes + len(self.nodes.index) * self.nodes.tile_bytes
 
     def add(self, groups: Groups, precision: Tensor, weighted: Tensor) -> None:
         """Add measurements, sorted like `groups`; `weighted` is precision times value."""
-        basis, bounds = self.basis, groups.bounds()
-        for array, reach in self._reaches():
-            for missing in array.absent_near(groups.tiles, *bounds, reach):
-                array.allocate(missing)
+        basis = self.basis
+        self.allocate(groups.tiles, *groups.bounds())
         step = max(1, WORKSPACE // len(basis.information_footprint))
         for first in range(0, len(groups.tiles), step):
-            part = groups if len(groups.tiles) <= step else groups.part(first, first + step)
+            part = groups.part(first, first + step)
             information, vector = basis.summarise(part, precision, weighted)
             self.information.add_patches(part.tiles, basis.information_footprint, information)
             self.nodes.add_patches(part.tiles, basis.vector_footprint, vector)
 
-    def growth(self, x: Tensor, allowance: float) -> float:
-        """The bytes that points in the user's units would add.
+    def allocate(self, tiles: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+        """Make room for points between these local bounds in each tile."""
+        for array, reach in self._reaches():
+            for missing in array.absent_near(tiles, low, high, reach):
+                array.allocate(missing)
+
+    def growth(self, x: Tensor, extent: np.ndarray, allowance: float) -> float:
+        """The bytes that points in the user's units, with this extent per axis, would add.
 
         An upper bound if that is within the allowance; otherwise an estimate, found without going through all of them.
         """
         side, dims, reaches = self.basis.tile_side, self.basis.dims, self._reaches()
-        apart = len(x) * sum((2 * reach / side + 2) ** dims * array.tile_bytes for array, reach in reaches)
-        if apart <= allowance:
-            return apart
-        extent = np.array([float(axis.max() - axis.min()) for axis in x.T]) / self.basis.steps
+        if len(x) * self.point_bytes <= allowance:
+            return len(x) * self.point_bytes
+        extent = extent / self.basis.steps
         boxed = float(sum(np.prod((extent + 2 * reach) / side + 2) * array.tile_bytes for array, reach in reaches))
         if boxed <= allowance:
             return boxed
@@ -80,9 +85,9 @@ class InformationStore:
 
     def peaks(self, tiles: np.ndarray) -> np.ndarray:
         """The most that the data add to the diagonal of A, in and next to each tile."""
-        slots, table = np.unique(self.information.index.around(tiles, self._neighbours), return_inverse=True)
+        slots, table = np.unique(self.information.index.around(tiles, self.neighbours), return_inverse=True)
         peaks = self.information.channel(0)[on_device(slots, self.information.data)].amax(1).cpu().numpy()
-        return peaks[table.reshape(len(tiles), len(self._neighbours))].max(1)
+        return peaks[table.reshape(len(tiles), len(self.neighbours))].max(1)
 
     def surrounding(self, tiles: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """The slots of `nodes` at these offsets from any of these tiles."""

@@ -17,15 +17,12 @@ class TileArray:
 
     def __init__(self, dims: int, channels: int, device: torch.device) -> None:
         self.dims, self.channels, self.tile_size = dims, channels, TILE_SIDE[dims] ** dims
+        self.tile_bytes = 8 * channels * self.tile_size
         self.index = TileIndex(dims)
         self.data = _zeros(1, channels * self.tile_size, device)
 
     def __len__(self) -> int:
         return len(self.index)
-
-    @property
-    def tile_bytes(self) -> int:
-        return 8 * self.data.shape[1]
 
     @property
     def rows(self) -> Tensor:
@@ -100,7 +97,7 @@ def gather(data: Tensor, table: np.ndarray, footprint: Footprint) -> Tensor:
 def scatter_add(data: Tensor, table: np.ndarray, footprint: Footprint, values: Tensor) -> None:
     """The transpose of `gather`. What falls on absent tiles is dropped."""
     if _compiled.applies(data):
-        _scatter_add(data.numpy(), table, footprint.which, footprint.column, values.numpy())
+        scatter_add_arrays(data.numpy(), table, footprint.which, footprint.column, values.numpy())
     else:
         address = table[:, footprint.which] * data.shape[1] + footprint.column
         data.view(-1).index_add_(0, on_device(address.ravel(), data), values.flatten())
@@ -108,7 +105,7 @@ def scatter_add(data: Tensor, table: np.ndarray, footprint: Footprint, values: T
 
 
 @_compiled.jit
-def _scatter_add(
+def scatter_add_arrays(
     data: np.ndarray, table: np.ndarray, which: np.ndarray, column: np.ndarray, values: np.ndarray
 ) -> None:
     for tile in range(len(table)):

@@ -43,11 +43,9 @@ class Content:
     def nbytes(self) -> int:
         return sum(field.store.nbytes for field in self.fields)
 
-    def growth(self, x: Tensor, allowance: float) -> float:
-        total = 0.0
-        for field in self.fields:
-            total += field.store.growth(x, max(allowance, 0) / len(self.fields))
-        return total
+    def growth(self, batch: Batch, allowance: float) -> float:
+        extent, share = np.subtract(batch.high, batch.low), max(allowance, 0) / len(self.fields)
+        return sum(field.store.growth(batch.x, extent, share) for field in self.fields)
 
     def check_coordinates(self, batch: Batch) -> None:
         for axis, step in enumerate(self._finest):
@@ -89,6 +87,24 @@ class Content:
         for output, field in enumerate(self.fields):
             field.add(x, y[:, output], fixed.constants[output] if fixed.constants else 0.0, noises[output])
         self._count(len(x), batch.low, batch.high)
+
+    def takes_point(self, x: list[float], y: list[float], memory_limit: float) -> bool:
+        """Whether `add_point` can take this finite measurement."""
+        return bool(
+            len(x) == self.dims
+            and len(y) == len(self.fields)
+            and self.fixed.constants
+            and self.fixed.noise
+            and all(abs(value) < FARTHEST * step for value, step in zip(x, self._finest, strict=True))
+            and all(field.tracker for field in self.fields)
+            and sum(field.store.nbytes + field.store.point_bytes for field in self.fields) <= memory_limit
+        )
+
+    def add_point(self, x: list[float], y: list[float], noise: float | None) -> None:
+        assert self.fixed.constants and self.fixed.noise
+        for field, value, constant, default in zip(self.fields, y, self.fixed.constants, self.fixed.noise, strict=True):
+            field.add_point(x, value - constant, noise or default)
+        self._count(1, x, x)
 
     def with_prior_mean(self, x: Tensor, parts: list[Tensor]) -> Tensor:
         """The outputs' means as (n, outputs), or (n,) for one with a constant mean."""

@@ -3,13 +3,13 @@
 import math
 import warnings
 import weakref
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _compiled
 from .._errors import AccuracyWarning
 from ..grid import gaussian, interpolating
 from ..grid.basis import UNIT, Basis, lattice_steps
@@ -20,20 +20,17 @@ from ..grid.profile import KernelProfile
 from ..grid.store import InformationStore
 from ..solvers import local_prediction
 from ..solvers.batch import Progress
-from ..solvers.cholesky import IndefiniteError
-from ..solvers.joint import joint_covariance
+from ..solvers.cholesky import with_enough_jitter
 from ..solvers.local_prediction import LocalPrediction
 from ..solvers.streaming import StreamingSolver
-from ..solvers.variance import variances
-
-Result = TypeVar("Result")
+from ..solvers.tracking import TrackingSolver
+from .readings import PointReading, PublishedReading, Reading, WindowReading
 
 # Lattice coordinates beyond this would keep too few digits within a cell.
 FARTHEST = 2.0**40
 _CHUNK = 2**19
 # Up to this many points are streamed one by one; more are a batch.
 _FEW_POINTS = 8
-_MOST_JITTER = 1e-6
 
 
 def choose_steps(
@@ -58,17 +55,6 @@ def _basis(profile: KernelProfile, steps: np.ndarray, prediction: LocalPredictio
     return interpolating.InterpolatingBasis(profile, steps)
 
 
-def _with_enough_jitter(store: InformationStore, work: Callable[[], Result]) -> Result:
-    """Sums of very many precise measurements carry enough rounding to break a factorisation."""
-    while True:
-        try:
-            return work()
-        except IndefiniteError:
-            if store.jitter >= _MOST_JITTER:
-                raise ValueError("The map's information matrix is not positive definite: is the kernel?") from None
-            store.jitter *= 10
-
-
 class Field:
     """Inputs are valid float64 tensors on the field's device, in the user's units."""
 
@@ -77,9 +63,11 @@ class Field:
     ) -> None:
         self.basis, self.prediction = _basis(profile, steps, prediction), prediction
         self.store = InformationStore(self.basis, device)
-        self.solver = StreamingSolver(self.store)
+        self.solver = (TrackingSolver if isinstance(self.basis, gaussian.GaussianBasis) else StreamingSolver)(self.store)
         self.unresolved = False  # whether the data have outgrown the lattice
-        self._unchecked = 0.0
+        self._most_information = gaussian.most_information(self.basis.spacing) if self.basis.white else math.inf
+        self._unchecked = 0.0  # a bound on the information streamed since that was last looked at
+        self._steps: list[float] = steps.tolist()
         self._readings: weakref.WeakSet[Reading] = weakref.WeakSet()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -88,23 +76,39 @@ class Field:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _readings=weakref.WeakSet())
 
+    @property
+    def tracker(self) -> TrackingSolver | None:
+        """The solver, if single points can take its compiled path."""
+        solver = self.solver
+        return solver if isinstance(solver, TrackingSolver) and _compiled.applies(self.store.nodes.data) else None
+
     def add(self, x: Tensor, y: Tensor, offset: float, noise: Tensor) -> None:
         """Take measurements of the field plus `offset`; `noise` holds their variances."""
+        streamed = len(x) <= _FEW_POINTS
+        if streamed and self.tracker:
+            for point, value, variance in zip(x.tolist(), y.tolist(), noise.tolist(), strict=True):
+                self.add_point(point, value - offset, variance)
+            return
         self._before_change()
-        streamed = len(x) <= _FEW_POINTS and not self.prediction
-        step = 1 if streamed else _CHUNK
-        for part in (
-            [(x, y, noise)] if len(x) <= step else zip(x.split(step), y.split(step), noise.split(step), strict=True)
-        ):
-            groups = group_by_tile(part[0] / on_device(self.basis.steps, x))
-            values, variance = groups.sort(part[1]) - offset, groups.sort(part[2])
-            missed = self.basis.missed_variance(groups.local)
+        for points, values, variances in zip(x.split(_CHUNK), y.split(_CHUNK), noise.split(_CHUNK), strict=True):
+            groups = group_by_tile(points / on_device(self.basis.steps, x))
+            variance, missed = groups.sort(variances), self.basis.missed_variance(groups.local)
             precision = (variance if missed is None else variance + missed).reciprocal()
-            if streamed:
-                self.solver.add_one(groups, precision, values)
-            else:
-                self.solver.add_batch(groups, precision, values)
-            self._watch_resolution(groups.tiles, precision.item() if streamed else math.inf)
+            self.solver.add(groups, precision, groups.sort(values) - offset, streamed=streamed)
+            self._watch_resolution(groups.tiles)
+
+    def add_point(self, x: list[float], value: float, noise: float) -> None:
+        """`add` for one point, where there is a `tracker`."""
+        assert isinstance(self.solver, TrackingSolver)
+        self._before_change()
+        point = self.on_lattice(x)
+        self.solver.add_point(point, 1 / noise, value)
+        self._unchecked += self.basis.profile.variance / noise
+        if self._unchecked > 0.05 * self._most_information:
+            self._watch_resolution(np.floor((np.array([point]) + 0.5) / self.basis.tile_side).astype(np.int64))
+
+    def on_lattice(self, x: list[float]) -> list[float]:
+        return [min(max(value / step, -2 * FARTHEST), 2 * FARTHEST) for value, step in zip(x, self._steps, strict=True)]
 
     def merge(self, other: "Field", offset: float) -> None:
         """Add another field's sums. Its prior mean is higher than this one's by `offset`."""
@@ -120,11 +124,11 @@ class Field:
         # Adding the weights too is right wherever the two do not overlap, and leaves nothing to solve there.
         mine.nodes.add_tiles(theirs.nodes.index.members, rows)
         mine.jitter = max(mine.jitter, theirs.jitter)
-        self._watch_resolution(theirs.information.index.members, math.inf)
+        self._watch_resolution(theirs.information.index.members)
 
     def settle(self, progress: Progress | None = None) -> None:
         if not (self.solver.settled or self.prediction):
-            _with_enough_jitter(self.store, lambda: self.solver.settle(progress))
+            with_enough_jitter(self.store, lambda: self.solver.settle(progress))
 
     def solve(self, progress: Progress | None = None) -> None:
         """Bring every tile to the batch tolerance."""
@@ -132,9 +136,16 @@ class Field:
         self.settle(progress)
         self.solver.debt.clear()
 
-    def read(self, x: Tensor) -> "Reading":
+    def read(self, x: Tensor) -> Reading:
         self.settle()
-        reading = Reading(self, (x / on_device(self.basis.steps, x)).clamp(-2 * FARTHEST, 2 * FARTHEST))
+        reading: Reading
+        if x.shape[0] == 1 and not x.requires_grad and (tracker := self.tracker):
+            reading = PointReading(tracker, self.on_lattice(x.tolist()[0]))
+        else:
+            points = (x / on_device(self.basis.steps, x)).clamp(-2 * FARTHEST, 2 * FARTHEST)
+            if self.prediction:
+                return PublishedReading(self.store, points, self.prediction)
+            reading = WindowReading(self.solver, points)
         self._readings.add(reading)
         return reading
 
@@ -185,13 +196,10 @@ class Field:
         total = basis.height * np.prod(math.sqrt(math.pi) / basis.ratios)
         return (multiply(self.store, np.arange(1, len(ones)), ones) - 1) / total
 
-    def _watch_resolution(self, tiles: np.ndarray, precision: float) -> None:
-        """Look at the data's information whenever enough has come in to matter."""
-        if isinstance(self.basis, gaussian.GaussianBasis) and not self.unresolved:
-            limit = min(0.3 / gaussian.aliasing(self.basis.spacing), gaussian.MOST_INFORMATION)
-            self._unchecked += precision * self.basis.height**2
-            if self._unchecked > 0.05 * limit:
-                self._unchecked, self.unresolved = 0.0, bool(self.store.peaks(tiles).max() > limit)
+    def _watch_resolution(self, tiles: np.ndarray) -> None:
+        self._unchecked = 0.0
+        if not self.unresolved and self.store.peaks(tiles).max() > self._most_information:
+            self.unresolved = True
 
 
 def warn_unresolved(field: Field) -> None:
@@ -207,49 +215,3 @@ def warn_unresolved(field: Field) -> None:
 
 def _signature(profile: KernelProfile) -> np.ndarray:
     return np.concatenate([[profile.variance], profile.lengths, 1 + profile.shape])
-
-
-class Reading:
-    """A field's answer at some points, as of the moment it was asked. Only the mean is worked out at once."""
-
-    def __init__(self, field: Field, points: Tensor) -> None:
-        self._store, self._points = field.store, points
-        self._solver: StreamingSolver | None = field.solver
-        self._variance: Tensor | None = None
-        self._published = field.prediction is not None
-        if field.prediction:
-            settings = field.prediction
-            self.mean, self._variance = _with_enough_jitter(
-                self._store, lambda: local_prediction.predict(self._store, points, settings)
-            )
-        else:
-            groups = group_by_tile(points)
-            self.mean, self._tiles = groups.unsort(field.basis.combine(groups, self._store.nodes)), groups.tiles
-
-    def variance(self) -> Tensor:
-        if self._variance is None:
-            held = self._solver.window if self._solver else None
-            self._variance = _with_enough_jitter(self._store, lambda: variances(self._store, self._points, held))
-        return self._variance
-
-    def covariance(self, rows: slice) -> Tensor:
-        """Among some of the points. It is scaled to have exactly the diagonal that `variance` gives."""
-        points = self._points[rows]
-        if len(points) == 1:
-            return self.variance()[rows, None]
-        if self._published:
-            raise NotImplementedError(
-                "LocalPrediction answers each query from its own window, so it has no joint covariance. "
-                "Use .mean and .variance, or the default prediction."
-            )
-        covariance = _with_enough_jitter(self._store, lambda: joint_covariance(self._store, points))
-        scale = (self.variance()[rows] / covariance.diagonal()).sqrt()
-        return covariance * scale[:, None] * scale
-
-    def detach(self) -> None:
-        """The field is about to change: copy the part of it that is still needed."""
-        if not (self._published or (len(self._points) == 1 and self._variance is not None)):
-            basis = self._store.basis
-            peak = self._store.peaks(self._tiles).max()
-            self._store = self._store.excerpt(self._tiles, 2 * basis.tile_side + basis.halo(100 * peak))
-        self._solver = None

@@ -74,6 +74,19 @@ def name_rows(bad: Tensor) -> str:
     )
 
 
+def plain_point(x: Any, y: Any, noise: Any) -> tuple[list[float], list[float], float | None] | None:
+    """One valid float64 measurement as Python numbers, or None if it is anything else."""
+    if type(x) not in (Tensor, np.ndarray) or x.ndim != 2 or x.shape[0] != 1 or x.dtype not in (torch.float64, np.float64):
+        return None
+    if type(y) not in (Tensor, np.ndarray) or y.ndim not in (1, 2) or y.shape[0] != 1:
+        return None
+    position, values = x.tolist()[0], y.tolist() if y.ndim == 1 else y.tolist()[0]
+    valid = all(type(number) is float and -_LARGEST < number < _LARGEST for number in position + values)
+    if valid and (noise is None or (isinstance(noise, float) and _LEAST_NOISE < noise < math.inf)):
+        return position, values, noise
+    return None
+
+
 def read_batch(
     x: Any, y: Any, noise: Any, dims: int | None, outputs: int | None, device: torch.device, skip_invalid: bool
 ) -> Batch:

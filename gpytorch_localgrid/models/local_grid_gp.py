@@ -18,7 +18,8 @@ from ..solvers.local_prediction import LocalPrediction
 from . import hyperparameters, inputs
 from .content import Content
 from .field import warn_unresolved
-from .posterior import PriorReading, posterior
+from .posterior import posterior
+from .readings import PriorReading
 
 
 class LocalGridGP(gpytorch.Module):
@@ -113,12 +114,14 @@ class LocalGridGP(gpytorch.Module):
             skip_invalid: leave out rows with NaN, infinity or a noise that is not positive, and count them in
                 `num_skipped`. By default they are an error.
         """
+        if self._content and (point := inputs.plain_point(x, y, noise)) and self._update_point(*point):
+            return self
         batch = inputs.read_batch(x, y, noise, *self._shape(), self._device(), skip_invalid)
         if len(batch.x):
             content = self._checked_content() or self._new_content(batch.x.shape[1], batch.y.shape[1])
             content.check_coordinates(batch)
             content.warn_if_coarse(batch.low, batch.high, batch.resolution, query=False)
-            self._check_room(content, content.growth(batch.x, self.memory_limit - content.nbytes))
+            self._check_room(content, content.growth(batch, self.memory_limit - content.nbytes))
             self._change(content, lambda: content.add(batch), batch.skipped)
         else:
             self._skipped += batch.skipped
@@ -176,7 +179,7 @@ class LocalGridGP(gpytorch.Module):
         """
         dims, outputs = self._shape()
         x = inputs.as_points(inputs.as_tensor(x, "x"), dims)
-        content, points = self._checked_content(), x.reshape(-1, x.shape[-1]).to(self._device(), torch.float64)
+        content, points = self._checked_content(), (x.flatten(0, -2) if x.dim() > 2 else x).to(self._device(), torch.float64)
         low, high = inputs.column_ranges(points) if len(points) else ([], [])
         if not all(map(math.isfinite, low + high)):
             raise ValueError(f"x is NaN or infinite in {inputs.name_rows(~points.isfinite().all(1))}.")
@@ -190,7 +193,7 @@ class LocalGridGP(gpytorch.Module):
         outputs = outputs or 1
         fixed = hyperparameters.Hyperparameters(self.covar_module, self.likelihood, self.mean_module, outputs)
         priors = [PriorReading(KernelProfile(fixed.kernel, x.shape[-1], k).covariance, points) for k in range(outputs)]
-        mean = hyperparameters.mean_values(fixed.mean, points).expand(-1, outputs) + 0 * points[:, :1]
+        mean = hyperparameters.mean_values(fixed.mean, points).expand(-1, outputs) + priors[0].mean[:, None]
         return posterior(_shaped_like(mean, x, outputs), priors, mean.requires_grad)
 
     def get_extra_state(self) -> dict[str, Any]:
@@ -253,6 +256,14 @@ class LocalGridGP(gpytorch.Module):
         hyperparameters.check_modules(*modules)
         return Content(modules, dims, outputs, self._prediction, self._device(), self._spacing, steps)
 
+    def _update_point(self, x: list[float], y: list[float], noise: float | None) -> bool:
+        """A shortcut past the tensor operations. It declines anything unusual, and leaves that to the full checks."""
+        content = self._checked_content()
+        if not (content and content.takes_point(x, y, self.memory_limit)):
+            return False
+        self._change(content, lambda: content.add_point(x, y, noise), 0)
+        return True
+
     def _check_room(self, content: Content, growth: float) -> None:
         if growth and content.nbytes + growth > self.memory_limit:
             lengths = hyperparameters.show(content.fields[0].basis.profile.lengths)
@@ -282,4 +293,5 @@ def _restore_content(gp: nn.Module, incompatible_keys: object) -> None:
 
 
 def _shaped_like(mean: Tensor, x: Tensor, outputs: int) -> Tensor:
-    return mean.reshape(x.shape[:-1] if outputs == 1 else (*x.shape[:-1], outputs)).to(x.device, x.dtype)
+    shape = x.shape[:-1] if outputs == 1 else (*x.shape[:-1], outputs)
+    return (mean if mean.shape == shape else mean.reshape(shape)).to(x)

@@ -1,48 +1,48 @@
 """The distribution that a map returns."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
 from ..operators.lazy_covariance import LazyCovariance
-from .field import Reading
+from .readings import Reading
 
 
-class PriorReading:
-    """A `Reading` of a map without data."""
-
-    def __init__(self, covariance: Callable[[Tensor], Tensor], x: Tensor) -> None:
-        self._covariance, self._x = covariance, x.clone()
-
-    def variance(self) -> Tensor:
-        return self._covariance(self._x.new_zeros(1, self._x.shape[1])) + 0 * self._x[:, 0]
-
-    def covariance(self, rows: slice) -> Tensor:
-        x = self._x[rows]
-        return self._covariance(x[:, None] - x) if len(x) else x.new_zeros(0, 0)
-
-
-Readings = Sequence[Reading | PriorReading]
+Readings = Sequence[Reading]
 
 
 class _Unclamped(MultivariateNormal):
     @property
     def variance(self) -> Tensor:
         """GPyTorch raises variances to at least 1e-6 (1e-10 in float64), which is wrong for small units."""
-        if not self.islazy:
+        if not self.islazy or not getattr(self, "_interleaved", True):
             return super().variance
-        covariance, shape = self.lazy_covariance_matrix, self.mean.shape
-        if isinstance(covariance, LazyCovariance):
-            variance = covariance.source.diagonal()
-        else:
-            variance = covariance.diagonal(dim1=-2, dim2=-1).expand(self.loc.shape)
-        return variance if variance.shape == shape else variance.reshape(shape)
+        return self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).expand(self.loc.shape).reshape(self.mean.shape)
 
 
 class MapNormal(_Unclamped):
     """The posterior of one output."""
+
+    @classmethod
+    def deferred(cls, mean: Tensor, source: "_Covariances") -> "MapNormal":
+        """GPyTorch's constructor takes a fifth of a streaming step, and `mean` and `variance` do not need it."""
+        normal = cls.__new__(cls)
+        normal.__dict__.update(loc=mean, _source=source)
+        return normal
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or (source := self.__dict__.pop("_source", None)) is None:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        super().__init__(self.loc, LazyCovariance(self.loc, source=source))
+        return getattr(self, name)
+
+    @property
+    def variance(self) -> Tensor:
+        source = self.__dict__.get("_source")
+        return super().variance if source is None else source.diagonal()
 
 
 class MultitaskMapNormal(_Unclamped, MultitaskMultivariateNormal):
@@ -76,7 +76,8 @@ class _Covariances:
 
     def _variances(self) -> Tensor:
         parts = [reading.variance() for reading in self._readings]
-        return (parts[0] if len(parts) == 1 else torch.stack(parts, -1)).reshape(self._shape)
+        variances = parts[0] if len(parts) == 1 else torch.stack(parts, -1)
+        return variances if variances.shape == self._shape else variances.reshape(self._shape)
 
     def _covariances(self) -> Tensor:
         outputs, size = len(self._readings), self._shape[-1]
@@ -89,6 +90,7 @@ class _Covariances:
 
 def posterior(mean: Tensor, readings: Readings, tracked: bool) -> MultivariateNormal:
     """`mean` is (..., n) for one reading and (..., n, outputs) for several."""
-    flat = mean if len(readings) == 1 else mean.flatten(-2)
-    covariance = LazyCovariance(flat, source=_Covariances(readings, flat, tracked))
-    return MapNormal(mean, covariance) if len(readings) == 1 else MultitaskMapNormal(mean, covariance)
+    if len(readings) == 1:
+        return MapNormal.deferred(mean, _Covariances(readings, mean, tracked))
+    flat = mean.flatten(-2)
+    return MultitaskMapNormal(mean, LazyCovariance(flat, source=_Covariances(readings, flat, tracked)))

@@ -6,11 +6,13 @@ of the mean at any point, in posterior standard deviations.
 
 import warnings
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _compiled
 from .._errors import AccuracyWarning
 from ..grid.footprint import on_device, padded_tile, rounded_tile
 from ..grid.product import InformationProduct, residual
@@ -40,8 +42,9 @@ def _rounding(store: InformationStore, slots: np.ndarray) -> Tensor:
     return 1e-14 * (store.vector[rows].abs() + 10 * diagonal * store.weights[rows].abs().amax(1, keepdim=True))
 
 
-def _bounds(store: InformationStore, residual: Tensor, rounding: Tensor) -> Tensor:
-    return (residual.abs() - rounding).clamp(min=0).square().sum(1) / store.basis.least_precision
+def _bounds(store: InformationStore, residual: Any, rounding: Any) -> Any:
+    """For tensors or arrays."""
+    return ((abs(residual) - rounding).clip(min=0) ** 2).sum(1) / store.basis.least_precision
 
 
 def solve(store: InformationStore, slots: np.ndarray, progress: Progress | None = None) -> None:
@@ -103,22 +106,22 @@ def _conjugate_gradients(store: InformationStore, tiles: np.ndarray) -> None:
     precondition = SchwarzPreconditioner(store, tiles)
     slots, index = precondition.slots, precondition.index
     multiply = InformationProduct(store, index.members, index)
-    own = on_device(index.find(tiles), store.vector)
+    view = _compiled.serial_view
+    own, rounding = view(on_device(index.find(tiles), store.vector)), view(_rounding(store, store.nodes.index.find(tiles)))
 
     # Row 0 of each vector stands for the tiles outside, and stays zero.
-    remaining = torch.nn.functional.pad(residual(store, slots), (0, 0, 1, 0))
-    change, direction, previous = torch.zeros_like(remaining), torch.zeros_like(remaining), 1.0
-    rounding = _rounding(store, store.nodes.index.find(tiles))
+    remaining = view(torch.nn.functional.pad(residual(store, slots), (0, 0, 1, 0)))
+    change, direction, previous = 0 * remaining, 0 * remaining, 1.0
     for _ in range(_MOST_ITERATIONS):
         if _bounds(store, remaining[own], rounding).max() < BATCH_TOLERANCE / 2:
             break
-        estimate = precondition(remaining)
-        error = float((estimate * remaining).sum())
-        direction = estimate.add_(direction, alpha=error / previous)
-        product, previous = multiply(direction), error
-        curvature = float((direction[1:] * product).sum())
+        estimate = view(precondition(torch.as_tensor(remaining, device=store.vector.device)))
+        error = (estimate * remaining).sum()
+        direction, previous = estimate + error / previous * direction, error
+        product = view(multiply(torch.as_tensor(direction, device=store.vector.device)))
+        curvature = (direction[1:] * product).sum()
         if not curvature > 0:
             break
-        change.add_(direction, alpha=error / curvature)
-        remaining[1:].sub_(product, alpha=error / curvature)
-    store.weights.index_add_(0, on_device(slots, change), change[1:])
+        change += error / curvature * direction
+        remaining[1:] -= error / curvature * product
+    store.weights.index_add_(0, on_device(slots, store.vector), torch.as_tensor(change[1:], device=store.vector.device))

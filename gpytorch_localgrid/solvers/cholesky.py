@@ -4,6 +4,8 @@ On the CPU these call SciPy's LAPACK in place and without the GIL, which torch's
 """
 
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import llvmlite.binding
 import numba
@@ -13,10 +15,24 @@ from numba.extending import get_cython_function_address
 from torch import Tensor
 
 from .. import _compiled
+from ..grid.store import InformationStore
+
+Result = TypeVar("Result")
 
 
 class IndefiniteError(ArithmeticError):
     """Rounding has made a block of A indefinite."""
+
+
+def with_enough_jitter(store: InformationStore, work: Callable[[], Result]) -> Result:
+    """Sums of very many precise measurements carry enough rounding to break a factorisation: retry with more."""
+    while True:
+        try:
+            return work()
+        except IndefiniteError:
+            if store.jitter >= 1e-6:
+                raise ValueError("The map's information matrix is not positive definite. Is its kernel?") from None
+            store.jitter *= 10
 
 
 def _routine(library: str, name: str, arguments: int) -> numba.types.ExternalFunction:
@@ -48,8 +64,8 @@ def solve(factor: Tensor, vector: Tensor) -> Tensor:
     """A^-1 v."""
     if _compiled.applies(factor):
         result = vector.numpy().copy()
-        _forward(factor.numpy(), result)
-        _backward(factor.numpy(), result)
+        solve_lower(factor.numpy(), result)
+        solve_upper(factor.numpy(), result)
         return torch.from_numpy(result)
     return torch.cholesky_solve(vector[:, None], factor.triu(), upper=True)[:, 0]
 
@@ -60,13 +76,8 @@ def inverse_forms(factor: Tensor, vectors: Tensor) -> Tensor:
         forms = np.empty(len(vectors))
         _inverse_forms(factor.numpy(), vectors.contiguous().numpy(), _FLAGS, _ONE, np.zeros(2, np.int32), forms)
         return torch.from_numpy(forms)
-    # The copy also keeps a later `add_outer_product` out of the backward pass.
+    # The copy also keeps a later rank-one update out of the backward pass.
     return torch.linalg.solve_triangular(factor.triu(), vectors, upper=True, left=False).square().sum(1)
-
-
-def add_outer_product(factor: Tensor, vector: Tensor, weight: float) -> None:
-    """Turn the factor of A into that of A + weight v v^T, in place. CPU only."""
-    _add_outer_product(factor.numpy(), vector.numpy() * math.sqrt(weight))
 
 
 @_compiled.jit
@@ -79,21 +90,25 @@ def _factorise(matrix: np.ndarray, flags: np.ndarray, integers: np.ndarray) -> i
 
 
 @_compiled.jit
-def _forward(factor: np.ndarray, vector: np.ndarray) -> None:
-    for i in range(len(vector)):
-        if vector[i] != 0:
-            vector[i] /= factor[i, i]
-            value, row, rest = vector[i], factor[i, i + 1 :], vector[i + 1 :]
-            for j in range(len(rest)):
-                rest[j] -= value * row[j]
+def solve_lower(factor: np.ndarray, vector: np.ndarray) -> float:
+    """v <- U^-T v. Returns its squared length, v^T A^-1 v."""
+    u, size, total = np.uint64, len(vector), 0.0
+    for i in range(size):
+        value = vector[i] / factor[i, i]
+        vector[i], total = value, total + value * value
+        for j in range(size - 1 - i):
+            vector[u(i + 1 + j)] -= value * factor[i, u(i + 1 + j)]
+    return total
 
 
 @_compiled.jit
-def _backward(factor: np.ndarray, vector: np.ndarray) -> None:
-    for i in range(len(vector) - 1, -1, -1):
-        total, row, rest = 0.0, factor[i, i + 1 :], vector[i + 1 :]
-        for j in range(len(rest)):
-            total += row[j] * rest[j]
+def solve_upper(factor: np.ndarray, vector: np.ndarray) -> None:
+    """v <- U^-1 v."""
+    u, size = np.uint64, len(vector)
+    for i in range(size - 1, -1, -1):
+        total = 0.0
+        for j in range(size - 1 - i):
+            total += factor[u(i), u(i + 1 + j)] * vector[u(i + 1 + j)]
         vector[i] = (vector[i] - total) / factor[i, i]
 
 
@@ -103,7 +118,7 @@ def _inverse_forms(
 ) -> None:
     if len(vectors) < 4:
         for row in range(len(vectors)):
-            _forward(factor, vectors[row])
+            solve_lower(factor, vectors[row])
     else:
         integers[0], integers[1] = len(factor), len(vectors)
         lower, plain, size = flags.ctypes.data, flags.ctypes.data + np.uint64(1), integers.ctypes.data
@@ -117,13 +132,20 @@ def _inverse_forms(
 
 
 @_compiled.jit
-def _add_outer_product(factor: np.ndarray, vector: np.ndarray) -> None:
-    """One Givens rotation per row."""
-    for i in range(len(vector)):
-        if vector[i] != 0:
-            diagonal = math.sqrt(factor[i, i] ** 2 + vector[i] ** 2)
-            cosine, sine = factor[i, i] / diagonal, vector[i] / diagonal
-            factor[i, i] = diagonal
-            row, rest = factor[i, i + 1 :], vector[i + 1 :]
-            for j in range(len(rest)):
-                row[j], rest[j] = cosine * row[j] + sine * rest[j], cosine * rest[j] - sine * row[j]
+def add_outer_product(factor: np.ndarray, vector: np.ndarray, weight: float) -> float:
+    """Turn the factor of A into that of A + weight v v^T, by one Givens rotation per row.
+
+    The rotations also yield U^-T v sqrt(weight) for the new U. It overwrites v, and its squared length is returned.
+    """
+    u, size, cosines = np.uint64, len(vector), 1.0
+    vector *= math.sqrt(weight)
+    for i in range(size):
+        diagonal = math.sqrt(factor[i, i] ** 2 + vector[i] ** 2)
+        cosine, sine = factor[i, i] / diagonal, vector[i] / diagonal
+        factor[i, i], vector[i] = diagonal, sine * cosines
+        cosines *= cosine
+        for j in range(size - 1 - i):
+            k = u(i + 1 + j)
+            upper, lower = factor[i, k], vector[k]
+            factor[i, k], vector[k] = cosine * upper + sine * lower, cosine * lower - sine * upper
+    return 1 - cosines**2

@@ -37,7 +37,7 @@ class SchwarzPreconditioner:
         ]
 
     def __call__(self, residual: Tensor) -> Tensor:
-        result = torch.zeros_like(residual)
+        result = torch.from_numpy(np.zeros(residual.shape)) if residual.is_cpu else torch.zeros_like(residual)
         for window, table, factors in self._levels:
             scatter_add(result, table, window, _solve(factors, residual, table, window))
         return result

@@ -1,8 +1,7 @@
 """Keep the weights solved while measurements arrive one at a time, at a bounded cost each.
 
-A measurement is answered by correcting its tile's window for the residual. The windows in use stay
-factorised and follow each measurement by a rank-one update. A window misses a small share of each
-correction, so once a tile's corrections add up, its surroundings are audited and corrected in turn.
+A measurement is answered by correcting its tile's window for the residual. A window misses a small share
+of each correction, so once a tile's corrections add up, its surroundings are audited and corrected in turn.
 """
 
 from collections.abc import Iterable
@@ -11,17 +10,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..grid.footprint import on_device, rounded_tile
+from ..grid.cursor import Tile
+from ..grid.footprint import rounded_tile
 from ..grid.groups import Groups
 from ..grid.store import InformationStore
 from . import batch
 from .window import Window
 
-Tile = tuple[int, ...]
-
 _HELD_WINDOWS = 4
-# A window that sits out this many measurements costs more to follow than to rebuild.
-_IDLE_LIMIT = 8
 # Squared step lengths that a tile may pile up before its surroundings are audited.
 _AUDIT_AFTER = 4.0
 # Beyond this many corrections for one query, conjugate gradients are cheaper.
@@ -33,84 +29,55 @@ class StreamingSolver:
 
     def __init__(self, store: InformationStore) -> None:
         self.store = store
-        self._batched: set[int] = set()  # slots of `store.nodes` that batches have changed
-        self._waiting: set[Tile] = set()  # tiles with single measurements that no window has answered
-        self._due: set[Tile] = set()  # tiles whose surroundings await an audit
         self.debt: dict[Tile, float] = {}  # squared lengths of the steps since each tile's last audit
-        self.release()
+        self._batched: set[int] = set()  # slots of `store.nodes` that batches have changed
+        self._waiting: set[Tile] = set()  # tiles with streamed measurements that no window has answered
+        self._due: set[Tile] = set()  # tiles whose surroundings await an audit
+        self._held: dict[Tile, Window] = {}  # least recently used first
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_held": {}, "_idle": {}, "_current": set()}
+        return {**self.__dict__, "_held": {}}
 
-    def release(self) -> None:
-        """Drop the factorised windows."""
-        self._held: dict[Tile, Window] = {}  # least recently used first
-        self._idle: dict[Tile, int] = {}
-        self._current: set[Tile] = set()  # held windows that have been corrected since they were built
+    @property
+    def settled(self) -> bool:
+        return not (self._batched or self._waiting or self._due)
 
-    def window(self, tile: Tile) -> Window:
-        """The tile's window, kept for the measurements and queries that follow."""
-        window = self._held.pop(tile, None)
-        if window is None:
-            array = np.array([tile])
-            window = Window(self.store, array, float(self.store.peaks(array)[0]))
-            if len(self._held) == _HELD_WINDOWS:
-                self._drop(next(iter(self._held)))
-        self._held[tile], self._idle[tile] = window, 0
-        return window
-
-    def add_batch(self, groups: Groups, precision: Tensor, values: Tensor) -> None:
+    def add(self, groups: Groups, precision: Tensor, values: Tensor, *, streamed: bool) -> None:
         self.release()
         self.store.add(groups, precision, precision * values)
-        self.mark(self.store.surrounding(groups.tiles, self.store.basis.support.tiles).tolist())
+        if streamed:
+            self._waiting.update(map(tuple, groups.tiles.tolist()))
+        else:
+            self.mark(self.store.surrounding(groups.tiles, self.store.basis.support.tiles).tolist())
 
     def mark(self, slots: Iterable[int]) -> None:
         """Note that A or b changed in these slots of ``store.nodes``."""
         self.release()
         self._batched.update(slots)
 
-    def add_one(self, groups: Groups, precision: Tensor, value: Tensor) -> None:
-        store, basis, weight = self.store, self.store.basis, precision.item()
-        tile = tuple(groups.tiles[0].tolist())
-        store.add(groups, precision, precision * value)
-        self._waiting.add(tile)
-        for other, window in list(self._held.items()):
-            self._idle[other] = 0 if other == tile else self._idle[other] + 1
-            if self._idle[other] > _IDLE_LIMIT:
-                self._drop(other)
-                continue
-            local = groups.local
-            if other != tile:
-                local = local + on_device((groups.tiles - window.tile) * basis.tile_side, local)
-            values = basis.evaluate(local, window.footprint)[0]
-            if not window.absorb(values, weight):
-                self._drop(other)
-            elif other == tile and tile in self._current:
-                # The window had no residual, so what it has now is this measurement's alone.
-                innovation = value.item() - basis.combine(groups, store.nodes).item()
-                self._charge(tile, window.step(values, weight * innovation))
-                self._waiting.remove(tile)
-        if tile in self._waiting:
-            self._current.clear()
+    def release(self) -> None:
+        """Drop the factorised windows."""
+        self._held.clear()
 
-    @property
-    def settled(self) -> bool:
-        return not (self._batched or self._waiting or self._due)
+    def window(self, tile: Tile) -> Window:
+        """The tile's window, kept for the measurements and queries that follow."""
+        window = self._held.pop(tile, None)
+        if window is None:
+            window = Window.around(self.store, tile)
+            if len(self._held) == _HELD_WINDOWS:
+                del self._held[next(iter(self._held))]
+        self._held[tile], window.idle = window, 0
+        return window
 
     def settle(self, progress: batch.Progress | None = None) -> None:
-        """Do what is outstanding. Interrupted, it can be called again."""
+        """Do what is outstanding. If interrupted, it can be called again."""
         if self._batched or len(self._waiting) > _HELD_WINDOWS:
             self._solve_as_batch(self._waiting, progress)
         for tile in sorted(self._waiting):
             self._charge(tile, self.window(tile).correct())
-            self._waiting.remove(tile)
-            self._current.add(tile)
+        self._waiting.clear()
         if self._due:
             self._audit()
-
-    def _drop(self, tile: Tile) -> None:
-        del self._held[tile], self._idle[tile]
-        self._current.discard(tile)
 
     def _charge(self, tile: Tile, step: float) -> None:
         self.debt[tile] = self.debt.get(tile, 0.0) + step
@@ -137,9 +104,8 @@ class StreamingSolver:
             bounds = batch.error_bounds(store, suspects)
             if bounds.max() <= batch.STREAM_TOLERANCE:
                 break
-            worst = store.nodes.index.members[suspects[bounds.argmax()] - 1][None]
-            tile = tuple(worst[0].tolist())
-            step = (self._held.get(tile) or Window(store, worst, float(store.peaks(worst)[0]))).correct()
+            tile = tuple(store.nodes.index.members[suspects[bounds.argmax()] - 1].tolist())
+            step = (self._held.get(tile) or Window.around(store, tile)).correct()
             if step <= batch.STREAM_TOLERANCE:
                 break
             suspects = suspects[bounds > batch.STREAM_TOLERANCE]

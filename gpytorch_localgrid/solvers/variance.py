@@ -6,6 +6,7 @@ blended. The variance is then smooth, and depends on the query's position alone.
 
 import itertools
 from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -21,30 +22,29 @@ BLEND = 0.25
 # Up to this many tiles, a query is taken for part of a stream, and its windows are worth keeping.
 _FEW_TILES = 2
 
+Share = TypeVar("Share", float, Tensor)
 HeldWindows = Callable[[tuple[int, ...]], Window]
 
 
 def variances(store: InformationStore, points: Tensor, held: HeldWindows | None = None) -> Tensor:
     """At (n, d) points in lattice coordinates; differentiable."""
     basis = store.basis
-    if len(points) == 1 and all(
-        BLEND <= (z + 0.5) % basis.tile_side <= basis.tile_side - BLEND for z in points.tolist()[0]
-    ):
-        result = _by_window(store, group_by_tile(points), held)
-    else:
-        rows, nudges, shares = _blend(points, basis.tile_side)
-        groups = group_by_tile(points[rows] + nudges)
-        parts = _by_window(store, groups._replace(local=groups.local - groups.sort(nudges)), held)
-        result = points.new_zeros(len(points)).index_add(0, groups.sort(rows), parts * groups.sort(shares))
+    rows, nudges, shares = _blend(points, basis.tile_side)
+    groups = group_by_tile(points[rows] + nudges)
+    parts = _by_window(store, groups._replace(local=groups.local - groups.sort(nudges)), held)
+    result = points.new_zeros(len(points)).index_add(0, groups.sort(rows), parts * groups.sort(shares))
     missed = basis.missed_variance(points)
     return result if missed is None else result + missed
+
+
+def smoothstep(ramp: Share) -> Share:
+    return ramp * ramp * (3 - 2 * ramp)
 
 
 def _blend(points: Tensor, side: int) -> tuple[Tensor, Tensor, Tensor]:
     """For each use of a window: the point's row, a nudge that moves it into that window's tile, and its share."""
     beyond_edge = torch.remainder(points + 0.5 + side / 2, side) - side / 2
-    ramp = (beyond_edge / (2 * BLEND) + 0.5).clamp(0, 1)
-    upper = ramp.square() * (3 - 2 * ramp)
+    upper = smoothstep((beyond_edge / (2 * BLEND) + 0.5).clamp(0, 1))
     near, uses = beyond_edge.detach().abs() < BLEND, []
     for corner in itertools.product((False, True), repeat=points.shape[1]):
         up = torch.tensor(corner, device=points.device)
@@ -63,14 +63,11 @@ def _by_window(store: InformationStore, groups: Groups, held: HeldWindows | None
             local = groups.local[groups.starts[tile] : groups.starts[tile + 1]]
             missed = basis.missed_variance(local)
             return basis.profile.variance - (0 * local[:, 0] if missed is None else missed)
-        if len(groups.local) == 1:
-            return window.variances(groups.local)
         pieces = groups.rows(tile, WORKSPACE // window.footprint.side**basis.dims)
         return torch.cat([window.variances(groups.local[rows]) for rows in pieces])
 
     if held and len(tiles) <= _FEW_TILES:
-        parts = [answer(number, held(tuple(tile))) for number, tile in enumerate(tiles.tolist())]
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+        return torch.cat([answer(number, held(tuple(tile))) for number, tile in enumerate(tiles.tolist())])
     peaks = store.peaks(tiles).tolist()
 
     def work(tile: int) -> Tensor:
