@@ -100,6 +100,10 @@ class Basis(ABC):
         """The nodes around a tile that decide its variances, where the diagonal of A is at most `peak`."""
         raise NotImplementedError
 
+    def most_peak(self, halo: int) -> float:
+        """The greatest peak that this halo serves."""
+        return math.inf
+
     def overlap(self, peak: float) -> int:
         """The halo of the smaller windows that precondition conjugate gradients."""
         raise NotImplementedError

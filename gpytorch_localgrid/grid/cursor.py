@@ -1,56 +1,106 @@
 """One point at a time on a Gaussian store, on the CPU.
 
 For a single point, tensor operations and tile look-ups cost far more than the arithmetic. A cursor
-remembers where its tile's surroundings are stored, and calls the compiled loops directly.
+works out once where the numbers around its tile are stored, and then needs one compiled call per point.
 """
+
+import math
 
 import numpy as np
 
-from . import gaussian_loops as loops
-from .gaussian import GaussianBasis
+from .._compiled import jit
+from .footprint import Footprint
+from .gaussian import CUT, GaussianBasis
 from .store import InformationStore
-from .tiles import scatter_add_arrays
+from .tiles import TileArray
 
 Tile = tuple[int, ...]
 
-_ONE_POINT = np.array([0, 1])
+
+def addresses(array: TileArray, tile: np.ndarray, footprint: Footprint) -> np.ndarray:
+    """Where the footprint's entries around a (1, d) tile are in the flattened data; -1 where absent."""
+    slots = array.locate(tile, footprint)[0, footprint.which]
+    return np.where(slots > 0, slots * array.data.shape[1] + footprint.column, -1)
 
 
 class Cursor:
-    """Points are (1, d) arrays in the tile's local coordinates."""
+    """Points are arrays of lattice coordinates that the tile owns. Any new tile in the store outdates a cursor.
+
+    Attributes:
+        nodes: a flat view of the data of ``store.nodes``.
+        complete: whether every tile that a point could add to is stored.
+    """
 
     def __init__(self, store: InformationStore, tile: Tile) -> None:
-        assert isinstance(store.basis, GaussianBasis)
-        self.tile, self._store, self._basis = tile, store, store.basis
-        self._tiles = np.array([tile])
-        self._stored = -1
+        basis, tiles = store.basis, np.array([tile])
+        assert isinstance(basis, GaussianBasis)
+        self.tile, self.nodes = tile, store.nodes.data.numpy().reshape(-1)
+        self._information = store.information.data.numpy().reshape(-1)
+        self._squares = addresses(store.information, tiles, basis.information_footprint)
+        self._weights = addresses(store.nodes, tiles, basis.support)
+        self._layout = np.array(
+            [*basis.function[:2], *basis.square[:2], store.nodes.tile_size, *(tiles[0] * basis.tile_side)]
+        )
+        self._shape = np.array([basis.height, *basis.function.rates])
+        self.complete = self._squares.min() >= 0 and self._weights.min() >= 0
 
-    def add(self, local: np.ndarray, precision: float, value: float) -> None:
-        store, basis = self._store, self._basis
-        self._locate()
-        if not self._complete:
-            store.allocate(self._tiles, local, local)
-            self._locate()
-        for array, table, footprint, bump, amount in (
-            (store.information, self._information, basis.information_footprint, basis.square, precision * basis.height),
-            (store.nodes, self._nodes, basis.vector_footprint, basis.function, precision * value),
-        ):
-            patch = np.zeros((1, len(footprint.which)))
-            loops.splat(local, _ONE_POINT, _ONE_POINT[1:], *bump, np.array([amount]), basis.height, patch)
-            scatter_add_arrays(array.data.numpy(), table, footprint.which, footprint.column, patch)
+    def visit(self, point: np.ndarray, precision: float = 0.0, value: float = 0.0) -> float:
+        """The field at the point, for the stored weights. With a precision, also add a measurement there."""
+        return _visit(
+            self._information,
+            self._squares,
+            self.nodes,
+            self._weights,
+            self._layout,
+            self._shape,
+            point,
+            precision,
+            value,
+        )
 
-    def mean(self, local: np.ndarray) -> float:
-        self._locate()
-        basis, field = self._basis, np.empty(1)
-        weights = self._store.nodes.data.numpy(), self._nodes, basis.support.which, basis.support.column
-        loops.combine(local, _ONE_POINT, *basis.function, *weights, basis.height, field)
-        return field.item()
 
-    def _locate(self) -> None:
-        """Slots never change, but new tiles may have filled in absent ones."""
-        store = self._store
-        if self._stored != (stored := len(store.information.index) + len(store.nodes.index)):
-            self._stored = stored
-            self._information = store.information.locate(self._tiles, self._basis.information_footprint)
-            self._nodes = store.nodes.locate(self._tiles, self._basis.support)
-            self._complete = bool(self._information.all() and self._nodes.all())
+@jit
+def _axes(local: np.ndarray, rates: np.ndarray, low: int, width: int, density: int) -> tuple[np.ndarray, np.ndarray]:
+    """The Gaussian along each axis and the range where it matters, padded in front to three axes."""
+    values, ranges = np.ones((3, width)), np.zeros((3, 2), np.int64)
+    ranges[:, 1] = 1
+    for axis in range(len(local)):
+        padded, centre, rate = axis + 3 - len(local), local[axis] * density - low, rates[axis] / density
+        reach = math.sqrt(CUT / rate)
+        ranges[padded, 0], ranges[padded, 1] = (
+            max(math.ceil(centre - reach), 0),
+            min(math.floor(centre + reach) + 1, width),
+        )
+        for j in range(ranges[padded, 0], ranges[padded, 1]):
+            values[padded, j] = math.exp(-rate * (centre - j) ** 2)
+    return values, ranges
+
+
+@jit
+def _visit(
+    information: np.ndarray, squares: np.ndarray, nodes: np.ndarray, weights: np.ndarray,
+    layout: np.ndarray, shape: np.ndarray, point: np.ndarray, precision: float, value: float,
+) -> float:  # fmt: skip
+    u, local, height, rates, field = np.uint64, point - layout[5:], shape[0], shape[1:], 0.0
+    width, to_vector = layout[1], layout[4]
+    values, ranges = _axes(local, rates, layout[0], width, 1)
+    for i in range(ranges[0, 0], ranges[0, 1]):
+        for j in range(ranges[1, 0], ranges[1, 1]):
+            for k in range(ranges[2, 0], ranges[2, 1]):
+                address = weights[u((i * width + j) * width + k)]
+                if address >= 0:
+                    function = height * values[0, i] * values[1, j] * values[2, u(k)]
+                    field += function * nodes[u(address)]
+                    if precision:
+                        nodes[u(address + to_vector)] += function * precision * value
+    if precision:
+        width = layout[3]
+        values, ranges = _axes(local, rates, layout[2], width, 2)
+        for i in range(ranges[0, 0], ranges[0, 1]):
+            for j in range(ranges[1, 0], ranges[1, 1]):
+                amount = precision * height**2 * values[0, i] * values[1, j]
+                for k in range(ranges[2, 0], ranges[2, 1]):
+                    address = squares[u((i * width + j) * width + k)]
+                    if address >= 0:
+                        information[u(address)] += amount * values[2, u(k)]
+    return field

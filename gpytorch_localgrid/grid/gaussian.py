@@ -26,9 +26,15 @@ from .tiles import TileArray
 
 # Gaussians are cut at exp(-35), the rounding error of float64. A looser cut makes A indefinite
 # once a parked sensor has piled up enough information in one place.
-_CUT = 35.0
+CUT = 35.0
 # Past this diagonal of A, windows stop growing and rounding begins to show beside the prior.
 _MOST_INFORMATION = 1e10
+# Precise data carry further: posterior correlations decay more slowly as the diagonal of A grows. This halo, in
+# lengthscales, keeps standard deviations within about 5% in benchmarks/accuracy.py. It is scaled by what a
+# window costs in each dimension.
+_HALO_AT_ONE, _HALO_PER_DECADE = 1.75, 0.55
+_HALO_SCALE = {1: 2.0, 2: 1.0, 3: 0.9}
+_WIDEST_HALO = {1: 64, 2: 24, 3: 8}
 
 
 def aliasing(spacing: float) -> float:
@@ -63,9 +69,9 @@ class GaussianBasis(Basis):
             raise ValueError(
                 f"An RBF map gains nothing from a spacing below 0.3 lengthscales, but got {self.spacing:.2g}."
             )
-        self.channels = 2**self.dims
+        self.channels, self._halo_scale = 2**self.dims, _HALO_SCALE[self.dims] / self.spacing
         self.height = math.sqrt(profile.variance * np.prod(self.ratios * math.sqrt(2 / math.pi)))
-        self.node_reach = math.sqrt(_CUT) / self.ratios.min()
+        self.node_reach = math.sqrt(CUT) / self.ratios.min()
         self.information_reach = self.node_reach / math.sqrt(2) + 0.5
         self.support = padded_tile(self.dims, math.floor(self.node_reach + 0.5))
         self.vector_footprint = Footprint(self.support.nodes, VECTOR)
@@ -77,17 +83,20 @@ class GaussianBasis(Basis):
 
     def entries(self, offsets: np.ndarray) -> Entries:
         exponent = 0.5 * np.square(offsets * self.ratios).sum(1)
-        scale = np.exp(-np.minimum(exponent, _CUT)) * (exponent < _CUT)
+        scale = np.exp(-np.minimum(exponent, CUT)) * (exponent < CUT)
         return Entries((exponent == 0).astype(float), scale, flatten(offsets % 2, 2), offsets // 2)
 
     def coupling_radius(self, peak: float) -> int:
-        return self.nodes_in(math.sqrt(2 * min(math.log(max(peak, 1) * 1e5), _CUT)))
+        return self.nodes_in(math.sqrt(2 * min(math.log(max(peak, 1) * 1e5), CUT)))
 
     def halo(self, peak: float) -> int:
-        # Precise data carry further: posterior correlations decay more slowly as the information grows.
-        # The constants keep standard deviations within about 5% in benchmarks/accuracy.py.
-        nodes = (1.75 + 0.55 * math.log10(min(max(peak, 100), _MOST_INFORMATION))) / self.spacing
-        return round((2 * nodes, nodes, min(0.9 * nodes, 8))[self.dims - 1])
+        lengthscales = _HALO_AT_ONE + _HALO_PER_DECADE * math.log10(min(max(peak, 100), _MOST_INFORMATION))
+        return min(round(lengthscales * self._halo_scale), _WIDEST_HALO[self.dims])
+
+    def most_peak(self, halo: int) -> float:
+        if halo == self.halo(math.inf):
+            return math.inf
+        return 10 ** (((halo + 0.5) / self._halo_scale - _HALO_AT_ONE) / _HALO_PER_DECADE)
 
     def overlap(self, peak: float) -> int:
         return self.halo(peak) if self.dims == 1 else self.halo(peak) // 2
@@ -122,7 +131,9 @@ class GaussianBasis(Basis):
 
         def work(first: int, last: int) -> None:
             for bump, amount, height, result in zip(bumps, amounts, heights, results, strict=True):
-                loops.splat(local, starts[first:], (counts * ~crowded)[first:], *bump, amount, height, result[first:last])
+                loops.splat(
+                    local, starts[first:], (counts * ~crowded)[first:], *bump, amount, height, result[first:last]
+                )
             for tile in first + np.flatnonzero(crowded[first:last]):
                 rows = slice(starts[tile], starts[tile + 1])
                 patches = moments.splat(local[rows], (amounts[0][rows], amounts[1][rows]), expansions)

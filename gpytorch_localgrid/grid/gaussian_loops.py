@@ -104,7 +104,9 @@ def combine(
 
 
 @jit
-def evaluate(local: np.ndarray, rates: np.ndarray, nodes: np.ndarray, low: int, width: int, height: float) -> np.ndarray:
+def evaluate(
+    local: np.ndarray, rates: np.ndarray, nodes: np.ndarray, low: int, width: int, height: float
+) -> np.ndarray:
     """(n, d) points, which may lie outside the tile -> (n, nodes)."""
     line, values = np.empty(width), np.full((len(local), len(nodes)), height)
     for row in range(len(local)):

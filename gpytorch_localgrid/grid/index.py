@@ -46,7 +46,9 @@ class TileIndex:
         """(n, d) -> (n,) slots, new ones where needed."""
         keys, slots, done = np.ascontiguousarray(coordinates), np.empty((len(coordinates), 1), np.int64), 0
         while True:
-            added, self._count = _probe(self._buckets, self._coordinates, self._count, keys[done:], self._origin, slots[done:])
+            added, self._count = _probe(
+                self._buckets, self._coordinates, self._count, keys[done:], self._origin, slots[done:]
+            )
             done += added
             if done == len(keys):
                 return slots.ravel()

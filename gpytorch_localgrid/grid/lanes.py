@@ -15,7 +15,9 @@ LANES = 4
 
 
 @intrinsic
-def lane_sums(_: Any, scale: Any, left: Any, here: Any, left_steps: Any, right: Any, there: Any, right_steps: Any) -> Any:
+def lane_sums(
+    _: Any, scale: Any, left: Any, here: Any, left_steps: Any, right: Any, there: Any, right_steps: Any
+) -> Any:
     """For each lane, the sum over terms t of
 
         scale[t] * left[here + left_steps[t] + lane] * right[there + right_steps[t] + lane].
@@ -39,7 +41,9 @@ def lane_sums(_: Any, scale: Any, left: Any, here: Any, left_steps: Any, right: 
             factor, factors = builder.load(address(0, loop.index)), vector(None)
             for lane in range(LANES):
                 factors = builder.insert_element(factors, factor, ir.IntType(32)(lane))
-            term = builder.fmul(builder.fmul(factors, lanes(1, loop.index), flags=fast), lanes(4, loop.index), flags=fast)
+            term = builder.fmul(
+                builder.fmul(factors, lanes(1, loop.index), flags=fast), lanes(4, loop.index), flags=fast
+            )
             builder.store(builder.fadd(builder.load(total), term, flags=fast), total)
         sums = [builder.extract_element(builder.load(total), ir.IntType(32)(lane)) for lane in range(LANES)]
         return context.make_tuple(builder, signature.return_type, sums)

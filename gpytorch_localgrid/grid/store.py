@@ -28,7 +28,9 @@ class InformationStore:
         self.nodes = TileArray(basis.dims, basis.node_channels, device)
         self.jitter = 1e-14
         # The most that one point can add.
-        self.point_bytes = sum((2 * reach / basis.tile_side + 2) ** basis.dims * array.tile_bytes for array, reach in self._reaches())
+        self.point_bytes = sum(
+            (2 * reach / basis.tile_side + 2) ** basis.dims * array.tile_bytes for array, reach in self._reaches()
+        )
         self.neighbours = box(-1, 1, basis.dims)
 
     @property

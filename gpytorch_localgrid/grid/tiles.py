@@ -97,7 +97,7 @@ def gather(data: Tensor, table: np.ndarray, footprint: Footprint) -> Tensor:
 def scatter_add(data: Tensor, table: np.ndarray, footprint: Footprint, values: Tensor) -> None:
     """The transpose of `gather`. What falls on absent tiles is dropped."""
     if _compiled.applies(data):
-        scatter_add_arrays(data.numpy(), table, footprint.which, footprint.column, values.numpy())
+        _scatter_add(data.numpy(), table, footprint.which, footprint.column, values.numpy())
     else:
         address = table[:, footprint.which] * data.shape[1] + footprint.column
         data.view(-1).index_add_(0, on_device(address.ravel(), data), values.flatten())
@@ -105,7 +105,7 @@ def scatter_add(data: Tensor, table: np.ndarray, footprint: Footprint, values: T
 
 
 @_compiled.jit
-def scatter_add_arrays(
+def _scatter_add(
     data: np.ndarray, table: np.ndarray, which: np.ndarray, column: np.ndarray, values: np.ndarray
 ) -> None:
     for tile in range(len(table)):

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from operator import lt
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..solvers.local_prediction import LocalPrediction
 from .field import FARTHEST, Field, choose_steps
 from .hyperparameters import Hyperparameters, differences, mean_values, measurement_noise, show
 from .inputs import Batch, name_rows
+from .readings import Reading
 
 Modules = tuple[nn.Module, nn.Module, nn.Module]  # kernel, likelihood, mean
 
@@ -38,6 +40,7 @@ class Content:
             lattice = steps[output] if steps else choose_steps(profile, noise, spacing, prediction)
             self.fields.append(Field(profile, lattice, prediction, device))
         self._finest: list[float] = np.min([field.basis.steps for field in self.fields], 0).tolist()
+        self._farthest = [FARTHEST * step for step in self._finest]
 
     @property
     def nbytes(self) -> int:
@@ -88,17 +91,20 @@ class Content:
             field.add(x, y[:, output], fixed.constants[output] if fixed.constants else 0.0, noises[output])
         self._count(len(x), batch.low, batch.high)
 
-    def takes_point(self, x: list[float], y: list[float], memory_limit: float) -> bool:
-        """Whether `add_point` can take this finite measurement."""
-        return bool(
-            len(x) == self.dims
-            and len(y) == len(self.fields)
-            and self.fixed.constants
-            and self.fixed.noise
-            and all(abs(value) < FARTHEST * step for value, step in zip(x, self._finest, strict=True))
-            and all(field.tracker for field in self.fields)
-            and sum(field.store.nbytes + field.store.point_bytes for field in self.fields) <= memory_limit
-        )
+    def tracks(self, x: list[float]) -> bool:
+        """Whether this point can take the shortcuts `add_point` and `read_point`."""
+        if len(x) != self.dims or not (self.fixed.constants and self.fixed.noise):
+            return False
+        return all(map(lt, map(abs, x), self._farthest)) and all([field.tracker for field in self.fields])  # noqa: C419
+
+    def has_room_for_point(self, memory_limit: float) -> bool:
+        return sum([field.store.nbytes + field.store.point_bytes for field in self.fields]) <= memory_limit
+
+    def read_point(self, x: list[float]) -> list[Reading]:
+        assert self.fixed.constants
+        return [
+            field.read_point(x, constant) for field, constant in zip(self.fields, self.fixed.constants, strict=True)
+        ]
 
     def add_point(self, x: list[float], y: list[float], noise: float | None) -> None:
         assert self.fixed.constants and self.fixed.noise
@@ -107,10 +113,8 @@ class Content:
         self._count(1, x, x)
 
     def with_prior_mean(self, x: Tensor, parts: list[Tensor]) -> Tensor:
-        """The outputs' means as (n, outputs), or (n,) for one with a constant mean."""
+        """The outputs' means as (n, outputs)."""
         constants = self.fixed.constants
-        if constants and len(parts) == 1:
-            return parts[0] + constants[0] if constants[0] else parts[0]
         return torch.stack(parts, 1) + (x.new_tensor(constants) if constants else mean_values(self.fixed.mean, x))
 
     def check_mergeable(self, other: "Content") -> None:

@@ -3,6 +3,7 @@
 import math
 import warnings
 import weakref
+from operator import truediv
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,9 @@ class Field:
     ) -> None:
         self.basis, self.prediction = _basis(profile, steps, prediction), prediction
         self.store = InformationStore(self.basis, device)
-        self.solver = (TrackingSolver if isinstance(self.basis, gaussian.GaussianBasis) else StreamingSolver)(self.store)
+        self.solver = (TrackingSolver if isinstance(self.basis, gaussian.GaussianBasis) else StreamingSolver)(
+            self.store
+        )
         self.unresolved = False  # whether the data have outgrown the lattice
         self._most_information = gaussian.most_information(self.basis.spacing) if self.basis.white else math.inf
         self._unchecked = 0.0  # a bound on the information streamed since that was last looked at
@@ -101,14 +104,11 @@ class Field:
         """`add` for one point, where there is a `tracker`."""
         assert isinstance(self.solver, TrackingSolver)
         self._before_change()
-        point = self.on_lattice(x)
+        point = list(map(truediv, x, self._steps))
         self.solver.add_point(point, 1 / noise, value)
         self._unchecked += self.basis.profile.variance / noise
         if self._unchecked > 0.05 * self._most_information:
             self._watch_resolution(np.floor((np.array([point]) + 0.5) / self.basis.tile_side).astype(np.int64))
-
-    def on_lattice(self, x: list[float]) -> list[float]:
-        return [min(max(value / step, -2 * FARTHEST), 2 * FARTHEST) for value, step in zip(x, self._steps, strict=True)]
 
     def merge(self, other: "Field", offset: float) -> None:
         """Add another field's sums. Its prior mean is higher than this one's by `offset`."""
@@ -118,6 +118,7 @@ class Field:
         if offset:
             rows, size = rows.clone(), theirs.nodes.tile_size
             rows[:, size : 2 * size] += offset * other._unit_vector()
+        self.solver.release()
         mine.information.allocate(theirs.information.index.members)
         self.solver.mark(mine.nodes.allocate(theirs.nodes.index.members).tolist())
         mine.information.add_tiles(theirs.information.index.members, theirs.information.rows)
@@ -138,15 +139,17 @@ class Field:
 
     def read(self, x: Tensor) -> Reading:
         self.settle()
-        reading: Reading
-        if x.shape[0] == 1 and not x.requires_grad and (tracker := self.tracker):
-            reading = PointReading(tracker, self.on_lattice(x.tolist()[0]))
-        else:
-            points = (x / on_device(self.basis.steps, x)).clamp(-2 * FARTHEST, 2 * FARTHEST)
-            if self.prediction:
-                return PublishedReading(self.store, points, self.prediction)
-            reading = WindowReading(self.solver, points)
-        self._readings.add(reading)
+        points = (x / on_device(self.basis.steps, x)).clamp(-2 * FARTHEST, 2 * FARTHEST)
+        if self.prediction:
+            return PublishedReading(self.store, points, self.prediction)
+        self._readings.add(reading := WindowReading(self.solver, points))
+        return reading
+
+    def read_point(self, x: list[float], offset: float) -> Reading:
+        """`read` for one point, plus `offset`, where there is a `tracker`."""
+        assert isinstance(self.solver, TrackingSolver)
+        self.settle()
+        self._readings.add(reading := PointReading(self.solver, list(map(truediv, x, self._steps)), offset))
         return reading
 
     def move(self, device: torch.device) -> None:

@@ -9,10 +9,9 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import ConstantMean, MultitaskMean, ZeroMean
 from torch import Tensor, nn
 
-Module = TypeVar("Module", bound=nn.Module)
+from .watch import OPTIONS, Watch
 
-# Settings that shape a kernel without being tensors.
-_OPTIONS = ("nu", "q")
+Module = TypeVar("Module", bound=nn.Module)
 
 
 def float64_copy(module: Module) -> Module:
@@ -45,27 +44,13 @@ def assign(owner: nn.Module, name: str, value: Tensor) -> None:
     parameter.data.copy_(value if constraint is None else float64_copy(constraint).inverse_transform(value))  # type: ignore[operator]
 
 
-def fingerprint(module: nn.Module, found: list[Any]) -> list[Any]:
-    """Everything that could change the module's answers. It runs on every update and query, so it is lean."""
-    state = module.__dict__
-    found.append((type(module), state.get("nu"), state.get("q")))
-    for tensor in state["_parameters"].values():
-        found.append(None if tensor is None else tensor.tolist())
-    for tensor in state["_buffers"].values():
-        found.append(None if tensor is None else tensor.tolist())
-    for child in state["_modules"].values():
-        if child is not None:
-            fingerprint(child, found)
-    return found
-
-
 def differences(one: nn.Module, other: nn.Module) -> list[str]:
     """What differs by more than float32 rounding."""
 
     def structure(root: nn.Module) -> list[Any]:
         ignored = (gpytorch.constraints.Interval, gpytorch.priors.Prior)
         parts = [part for part in root.modules() if not isinstance(part, ignored)]
-        return [(type(part), *(getattr(part, option, None) for option in _OPTIONS)) for part in parts]
+        return [(type(part), *(getattr(part, option, None) for option in OPTIONS)) for part in parts]
 
     before, after = natural_values(one), natural_values(other)
     shapes = [{name: value.shape for name, value in values.items()} for values in (before, after)]
@@ -171,7 +156,7 @@ class Hyperparameters:
     """
 
     def __init__(self, kernel: nn.Module, likelihood: nn.Module, mean: nn.Module, outputs: int) -> None:
-        self._seen = self._fingerprint(kernel, likelihood, mean)
+        self._watch: Watch | None = Watch(kernel, likelihood, mean)
         self.kernel, self.likelihood, self.mean = (
             float64_copy(module).requires_grad_(False).eval() for module in (kernel, likelihood, mean)
         )
@@ -187,13 +172,11 @@ class Hyperparameters:
             if not torch.tensor(self.constants, device="cpu").isfinite().all():
                 raise ValueError(f"The prior mean must be finite, not {show(self.constants)}.")
 
-    @staticmethod
-    def _fingerprint(kernel: nn.Module, likelihood: nn.Module, mean: nn.Module) -> list[Any]:
-        return fingerprint(kernel, fingerprint(likelihood, fingerprint(mean, [])))
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_watch": None}
 
     def check_unchanged(self, kernel: nn.Module, likelihood: nn.Module, mean: nn.Module) -> None:
-        seen = self._fingerprint(kernel, likelihood, mean)
-        if seen == self._seen:
+        if self._watch and self._watch.unchanged(kernel, likelihood, mean):
             return
         pairs = ((self.kernel, kernel), (self.likelihood, likelihood), (self.mean, mean))
         if changes := [change for pair in pairs for change in differences(*pair)]:
@@ -201,7 +184,7 @@ class Hyperparameters:
                 f"Hyperparameters changed after the map took data: {'; '.join(changes)}. The map keeps no measurements "
                 "to recompute from. Restore the old values, or call reset() and update() it with the data again."
             )
-        self._seen = seen
+        self._watch = Watch(kernel, likelihood, mean)
 
     def move(self, device: torch.device) -> None:
         with torch.inference_mode(False):

@@ -74,17 +74,24 @@ def name_rows(bad: Tensor) -> str:
     )
 
 
-def plain_point(x: Any, y: Any, noise: Any) -> tuple[list[float], list[float], float | None] | None:
-    """One valid float64 measurement as Python numbers, or None if it is anything else."""
-    if type(x) not in (Tensor, np.ndarray) or x.ndim != 2 or x.shape[0] != 1 or x.dtype not in (torch.float64, np.float64):
+def plain_point(x: Any) -> list[float] | None:
+    """A (1, d) float64 tensor on the CPU or array as Python numbers, or None if it is anything else."""
+    if type(x) is Tensor:
+        plain = x.dtype is torch.float64 and x.is_cpu and not x.requires_grad
+    else:
+        plain = type(x) is np.ndarray and x.dtype == np.float64
+    return x.tolist()[0] if plain and x.ndim == 2 and x.shape[0] == 1 else None
+
+
+def plain_values(y: Any, noise: Any, outputs: int) -> list[float] | None:
+    """The same for one valid measurement, with a noise that is None or a float."""
+    if type(y) not in (Tensor, np.ndarray) or y.shape not in ((1,), (1, outputs)):
         return None
-    if type(y) not in (Tensor, np.ndarray) or y.ndim not in (1, 2) or y.shape[0] != 1:
-        return None
-    position, values = x.tolist()[0], y.tolist() if y.ndim == 1 else y.tolist()[0]
-    valid = all(type(number) is float and -_LARGEST < number < _LARGEST for number in position + values)
-    if valid and (noise is None or (isinstance(noise, float) and _LEAST_NOISE < noise < math.inf)):
-        return position, values, noise
-    return None
+    values = y.tolist() if y.ndim == 1 else y.tolist()[0]
+    valid = len(values) == outputs and all(type(value) is float and -_LARGEST < value < _LARGEST for value in values)
+    return (
+        values if valid and (noise is None or (isinstance(noise, float) and _LEAST_NOISE < noise < math.inf)) else None
+    )
 
 
 def read_batch(

@@ -114,7 +114,7 @@ class LocalGridGP(gpytorch.Module):
             skip_invalid: leave out rows with NaN, infinity or a noise that is not positive, and count them in
                 `num_skipped`. By default they are an error.
         """
-        if self._content and (point := inputs.plain_point(x, y, noise)) and self._update_point(*point):
+        if self._update_point(x, y, noise):
             return self
         batch = inputs.read_batch(x, y, noise, *self._shape(), self._device(), skip_invalid)
         if len(batch.x):
@@ -177,9 +177,14 @@ class LocalGridGP(gpytorch.Module):
         and always as of this call. All are differentiable with respect to `x`. Several outputs give a
         `MultitaskMultivariateNormal`. Pass the result through the likelihood to add measurement noise.
         """
+        content = self._checked_content()
+        if content and (point := inputs.plain_point(x)) and content.tracks(point):
+            readings = content.read_point(point)
+            mean = readings[0].mean if len(readings) == 1 else torch.stack([reading.mean for reading in readings], 1)
+            return posterior(mean, readings, False)
         dims, outputs = self._shape()
         x = inputs.as_points(inputs.as_tensor(x, "x"), dims)
-        content, points = self._checked_content(), (x.flatten(0, -2) if x.dim() > 2 else x).to(self._device(), torch.float64)
+        points = x.flatten(0, -2).to(self._device(), torch.float64)
         low, high = inputs.column_ranges(points) if len(points) else ([], [])
         if not all(map(math.isfinite, low + high)):
             raise ValueError(f"x is NaN or infinite in {inputs.name_rows(~points.isfinite().all(1))}.")
@@ -256,12 +261,15 @@ class LocalGridGP(gpytorch.Module):
         hyperparameters.check_modules(*modules)
         return Content(modules, dims, outputs, self._prediction, self._device(), self._spacing, steps)
 
-    def _update_point(self, x: list[float], y: list[float], noise: float | None) -> bool:
+    def _update_point(self, x: Any, y: Any, noise: Any) -> bool:
         """A shortcut past the tensor operations. It declines anything unusual, and leaves that to the full checks."""
         content = self._checked_content()
-        if not (content and content.takes_point(x, y, self.memory_limit)):
+        if not (content and (point := inputs.plain_point(x)) and content.tracks(point)):
             return False
-        self._change(content, lambda: content.add_point(x, y, noise), 0)
+        values = inputs.plain_values(y, noise, len(content.fields))
+        if not (values and content.has_room_for_point(self.memory_limit)):
+            return False
+        self._change(content, lambda: content.add_point(point, values, noise), 0)
         return True
 
     def _check_room(self, content: Content, growth: float) -> None:
@@ -293,5 +301,4 @@ def _restore_content(gp: nn.Module, incompatible_keys: object) -> None:
 
 
 def _shaped_like(mean: Tensor, x: Tensor, outputs: int) -> Tensor:
-    shape = x.shape[:-1] if outputs == 1 else (*x.shape[:-1], outputs)
-    return (mean if mean.shape == shape else mean.reshape(shape)).to(x)
+    return mean.reshape(x.shape[:-1] if outputs == 1 else (*x.shape[:-1], outputs)).to(x)

@@ -70,7 +70,12 @@ class _Covariances:
 
     def _in_query_mode(self, work: Callable[[], Tensor]) -> Tensor:
         if not self._tracked:
-            return work().to(self._device, self._dtype)
+            result = work()
+            return (
+                result
+                if (result.dtype, result.device) == (self._dtype, self._device)
+                else result.to(self._device, self._dtype)
+            )
         with torch.inference_mode(False), torch.enable_grad():
             return work().to(self._device, self._dtype)
 

@@ -60,17 +60,19 @@ class WindowReading(Reading):
 
 
 class PointReading(Reading):
-    """The compiled twin of `WindowReading`, for one point."""
+    """The compiled twin of `WindowReading`, for one point. Its mean includes `offset`."""
 
-    def __init__(self, solver: TrackingSolver, point: list[float]) -> None:
+    def __init__(self, solver: TrackingSolver, point: list[float], offset: float) -> None:
         self._solver, self._point = solver, point
         self._variance: Tensor | None = None
         self._copy: InformationStore | None = None
-        self.mean = torch.from_numpy(np.array([solver.mean_at(point)]))
+        self.mean = torch.from_numpy(np.array([solver.mean_at(point) + offset]))
 
     def variance(self) -> Tensor:
         if self._variance is None and (copy := self._copy):
-            self._variance = with_enough_jitter(copy, lambda: variances(copy, torch.from_numpy(np.array([self._point]))))
+            self._variance = with_enough_jitter(
+                copy, lambda: variances(copy, torch.from_numpy(np.array([self._point])))
+            )
         elif self._variance is None:
             variance = with_enough_jitter(self._solver.store, lambda: self._solver.variance_at(self._point))
             self._variance = torch.from_numpy(np.array([variance]))

@@ -107,7 +107,10 @@ def _conjugate_gradients(store: InformationStore, tiles: np.ndarray) -> None:
     slots, index = precondition.slots, precondition.index
     multiply = InformationProduct(store, index.members, index)
     view = _compiled.serial_view
-    own, rounding = view(on_device(index.find(tiles), store.vector)), view(_rounding(store, store.nodes.index.find(tiles)))
+    own, rounding = (
+        view(on_device(index.find(tiles), store.vector)),
+        view(_rounding(store, store.nodes.index.find(tiles))),
+    )
 
     # Row 0 of each vector stands for the tiles outside, and stays zero.
     remaining = view(torch.nn.functional.pad(residual(store, slots), (0, 0, 1, 0)))

@@ -6,15 +6,16 @@ each measurement by a rank-one update, which costs the square of their size and 
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
-from ..grid import gaussian_loops as loops
-from ..grid.cursor import Cursor, Tile
+from .._compiled import jit
+from ..grid.cursor import Cursor, Tile, addresses
 from ..grid.gaussian import GaussianBasis
+from ..grid.gaussian_loops import evaluate
 from ..grid.store import InformationStore
-from ..grid.tiles import scatter_add_arrays
-from . import cholesky
+from .cholesky import add_outer_product, solve_lower, solve_upper
 from .streaming import StreamingSolver
 from .variance import BLEND, smoothstep
 from .window import Window
@@ -29,46 +30,54 @@ class TrackingSolver(StreamingSolver):
     def __init__(self, store: InformationStore) -> None:
         super().__init__(store)
         assert isinstance(store.basis, GaussianBasis)
-        self._basis, self._cursor = store.basis, Cursor(store, (0,) * store.basis.dims)
+        self._basis = store.basis
+        self._cursor: Cursor | None = None
+        self._bound: dict[Window, tuple[Any, ...]] = {}  # the arguments that the loops below take for a held window
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_cursor": None, "_bound": {}}
+
+    def release(self) -> None:
+        super().release()
+        self._forget_addresses()
 
     def add_point(self, point: list[float], precision: float, value: float) -> None:
-        cursor = self._cursor_at(point)
-        tile, local = cursor.tile, self._local(point, cursor.tile)
-        cursor.add(local, precision, value)
-        answered = False
-        for other, window in list(self._held.items()):
-            window.idle = 0 if other == tile else window.idle + 1
-            if window.idle > _IDLE_LIMIT or window.factor is None or self._outgrown(window, precision):
-                del self._held[other]
-                continue
-            factor, values = window.factor.numpy(), self._values(window, local if other == tile else self._local(point, other))
-            leverage = cholesky.add_outer_product(factor, values, precision)
-            if other == tile and window.corrected and self.settled:
+        array, cursor = np.array(point), self._cursor_at(point)
+        if not cursor.complete:
+            cursor = self._make_room(point)
+        innovation, answered = value - cursor.visit(array, precision, value), False
+        for tile, window in list(self._held.items()):
+            own = tile == cursor.tile
+            window.idle = 0 if own else window.idle + 1
+            window.peak += precision * self._basis.height**2  # an upper bound, which spares most look-ups
+            if (
+                window.idle > _IDLE_LIMIT
+                or window.factor is None
+                or (window.peak > window.most and self._outgrown(window))
+            ):
+                del self._held[tile]
+            elif own and window.corrected and self.settled:
                 # The window had no residual, so all it has now is this measurement's innovation.
-                innovation = (value - cursor.mean(local)) * math.sqrt(precision)
-                cholesky.solve_upper(factor, values)
-                self._add_to_weights(window, values * innovation)
-                self._charge(tile, leverage * innovation**2)
+                self._charge(tile, _follow(*self._bind(window), cursor.nodes, array, precision, innovation))
                 answered = True
+            else:
+                _follow(*self._bind(window), cursor.nodes, array, precision, 0.0)
         if not answered:
-            self._waiting.add(tile)
+            self._waiting.add(cursor.tile)
 
     def mean_at(self, point: list[float]) -> float:
-        cursor = self._cursor_at(point)
-        return cursor.mean(self._local(point, cursor.tile))
+        return self._cursor_at(point).visit(np.array(point))
 
     def variance_at(self, point: list[float]) -> float:
         side, axes, total = self._basis.tile_side, [], 0.0
         for z in point:
             lower, upper = math.floor((z + 0.5 - BLEND) / side), math.floor((z + 0.5 + BLEND) / side)
-            share = smoothstep((z + 0.5 + BLEND - upper * side) / (2 * BLEND))
-            axes.append([(lower, 1.0)] if lower == upper else [(lower, 1 - share), (upper, share)])
+            share = 0.0 if lower == upper else smoothstep((z + 0.5 + BLEND - upper * side) / (2 * BLEND))
+            axes.append([(lower, 1 - share), (upper, share)] if share else [(lower, 1.0)])
         for uses in itertools.product(*axes):
             tile, shares = zip(*uses, strict=True)
-            window, variance = self.window(tile), self._basis.profile.variance
-            if window.peak > 0:
-                values = self._values(window, self._local(point, tile))
-                variance = cholesky.solve_lower(window.factorised().numpy(), values)
+            window = self.window(tile)
+            variance = _variance(*self._bind(window), np.array(point)) if window.peak else self._basis.profile.variance
             total += math.prod(shares) * variance
         return total
 
@@ -81,26 +90,57 @@ class TrackingSolver(StreamingSolver):
 
     def _cursor_at(self, point: list[float]) -> Cursor:
         tile = self.tile_of(point)
-        if tile != self._cursor.tile:
+        if self._cursor is None or tile != self._cursor.tile:
             self._cursor = Cursor(self.store, tile)
         return self._cursor
 
-    def _local(self, point: list[float], tile: Tile) -> np.ndarray:
-        side = self._basis.tile_side
-        return np.array([[z - t * side for z, t in zip(point, tile, strict=True)]])
+    def _make_room(self, point: list[float]) -> Cursor:
+        tile, before = np.array([self.tile_of(point)]), self.store.nbytes
+        local = np.array([point]) - tile * self._basis.tile_side
+        try:
+            self.store.allocate(tile, local, local)
+        finally:
+            if self.store.nbytes != before:
+                self._forget_addresses()
+        return self._cursor_at(point)
 
-    def _values(self, window: Window, local: np.ndarray) -> np.ndarray:
-        basis, footprint = self._basis, window.footprint
-        return loops.evaluate(local, basis.function.rates, footprint.nodes, footprint.low, footprint.side, basis.height)[0]
+    def _forget_addresses(self) -> None:
+        self._cursor, self._bound = None, {}
 
-    def _add_to_weights(self, window: Window, change: np.ndarray) -> None:
-        nodes, footprint = self.store.nodes, window.footprint
-        table = nodes.locate(window.tile, footprint)
-        scatter_add_arrays(nodes.data.numpy(), table, footprint.which, footprint.column, change[None])
+    def _bind(self, window: Window) -> tuple[Any, ...]:
+        if window not in self._bound:
+            basis, footprint = self._basis, window.footprint
+            self._bound = {held: bound for held, bound in self._bound.items() if held in self._held.values()}
+            self._bound[window] = (
+                window.factorised().numpy(), footprint.nodes, footprint.low, footprint.side, window.tile * basis.tile_side,
+                basis.function.rates, basis.height, addresses(self.store.nodes, window.tile, footprint),
+            )  # fmt: skip
+        return self._bound[window]
 
-    def _outgrown(self, window: Window, precision: float) -> bool:
-        """Whether the new measurement calls for a wider halo. An upper bound on the peak spares most look-ups."""
-        window.peak += precision * self._basis.height**2
-        if self._basis.halo(window.peak) != window.halo:
-            window.peak = float(self.store.peaks(window.tile)[0])
-        return self._basis.halo(window.peak) != window.halo
+    def _outgrown(self, window: Window) -> bool:
+        window.peak = float(self.store.peaks(window.tile)[0])
+        return window.peak > window.most
+
+
+@jit
+def _follow(
+    factor: np.ndarray, nodes: np.ndarray, low: int, side: int, corner: np.ndarray, rates: np.ndarray, height: float,
+    weights: np.ndarray, data: np.ndarray, point: np.ndarray, precision: float, innovation: float,
+) -> float:  # fmt: skip
+    """Update the factor for a measurement, and the weights for its innovation. Returns the step's squared length."""
+    values = evaluate(point - corner, rates, nodes, low, side, height)[0]
+    leverage = add_outer_product(factor, values, precision)
+    if innovation:
+        solve_upper(factor, values)
+        for node in range(len(values)):
+            if weights[node] >= 0:
+                data[weights[node]] += values[node] * innovation * math.sqrt(precision)
+    return leverage * precision * innovation**2
+
+
+@jit
+def _variance(
+    factor: np.ndarray, nodes: np.ndarray, low: int, side: int, corner: np.ndarray, rates: np.ndarray, height: float,
+    weights: np.ndarray, point: np.ndarray,
+) -> float:  # fmt: skip
+    return solve_lower(factor, evaluate(point - corner, rates, nodes, low, side, height)[0])

@@ -18,6 +18,7 @@ class Window:
 
     Attributes:
         peak: `InformationStore.peaks` for the tile; zero if no data are near.
+        most: the peak beyond which a wider halo is needed.
         factor: the Cholesky factor of A_SS, once something has needed it.
         corrected: whether `correct` has run.
         idle: the measurements that have gone elsewhere since the window was last used.
@@ -25,8 +26,8 @@ class Window:
 
     def __init__(self, store: InformationStore, tile: np.ndarray, peak: float) -> None:
         self.store, self.tile, self.peak = store, tile, peak
-        self.halo = store.basis.halo(peak)
-        self.footprint = rounded_tile(store.basis.dims, self.halo)
+        halo = store.basis.halo(peak)
+        self.footprint, self.most = rounded_tile(store.basis.dims, halo), store.basis.most_peak(halo)
         self.factor: Tensor | None = None
         self.corrected, self.idle = False, 0
         self._marginal: Tensor | None = None
@@ -63,5 +64,7 @@ class Window:
         if self._marginal is None:
             data = window_block(self.store, self.tile, self.footprint, prior=False).triu()
             with _compiled.single_threaded_blas():
-                self._marginal = cholesky.factorise(data + on_device(self.store.basis.window_precision(self.footprint), data))
+                self._marginal = cholesky.factorise(
+                    data + on_device(self.store.basis.window_precision(self.footprint), data)
+                )
         return self._marginal
