@@ -29,7 +29,7 @@ class KernelProfile:
 
     def __init__(self, kernel: gpytorch.kernels.Kernel, dims: int, output: int = 0) -> None:
         self.kernel, self.dims, self._output = kernel, dims, output
-        self._name = _name(kernel)
+        self.name = _name(kernel)
         self.variance = float(self._sample(np.zeros((1, dims)))[0])
         if not 0 < self.variance < math.inf:
             raise self.refusal(f"its variance at the origin is {self.variance:g}, so it is not a stationary kernel")
@@ -87,7 +87,7 @@ class KernelProfile:
 
     def refusal(self, reason: str) -> ValueError:
         return ValueError(
-            f"{self._name} cannot be mapped on a local lattice: {reason}. Use a stationary kernel that decays, such as "
+            f"{self.name} cannot be mapped on a local lattice: {reason}. Use a stationary kernel that decays, such as "
             "RBF, Matern, piecewise polynomial or their products, and put any trend in the mean module."
         )
 

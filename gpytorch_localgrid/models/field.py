@@ -207,7 +207,11 @@ class Field:
 
 def warn_unresolved(field: Field) -> None:
     spacing = field.basis.spacing
-    remedy = f"build the map with spacing={spacing - 0.1:.2g}" if spacing > 0.47 else "give them a realistic noise"
+    remedy = (
+        f"build the map with its spacing set to {spacing - 0.1:.2g}"
+        if spacing > 0.47
+        else "give them a realistic noise"
+    )
     warnings.warn(
         f"Somewhere the data are denser or more precise than a lattice of spacing {spacing:.2g} lengthscales resolves. "
         f"There the answers may differ from the exact GP's by over a tenth of their standard deviation; {remedy}.",

@@ -237,6 +237,12 @@ class LocalGridGP(gpytorch.Module):
             self._content.move(fn(torch.zeros(0, device=self._content.device)).device)
         return self
 
+    def _settle(self, progress: Callable[[int, int], object] | None = None) -> None:
+        """Do the outstanding work and no more, as the next query would."""
+        content = self._checked_content()
+        for field in content.fields if content else []:
+            field.settle(progress)
+
     def _shape(self) -> tuple[int | None, int | None]:
         """The numbers of input dimensions and outputs, as far as they are known."""
         if self._content:

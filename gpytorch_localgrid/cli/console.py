@@ -1,0 +1,50 @@
+"""What the commands show: progress, warnings and errors on standard error, results on standard output."""
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+
+from .._errors import MapSizeError
+
+
+def plain_errors(command: Callable[..., None]) -> Callable[..., None]:
+    """Faults in the input end in one message and exit status 1, with no traceback."""
+
+    @functools.wraps(command)
+    def guarded(*args: Any, **kwargs: Any) -> None:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+            try:
+                return command(*args, **kwargs)
+            except MapSizeError as error:
+                message = f"{error} The options are --lengthscale and --memory-limit."
+            except BrokenPipeError:
+                raise
+            except OSError as error:
+                message = f"{error.filename}: {error.strerror}." if error.filename else str(error)
+            except ValueError as error:
+                message = str(error)
+        print(f"Error: {message}", file=sys.stderr)
+        raise typer.Exit(1)
+
+    return guarded
+
+
+@contextmanager
+def progress(description: str) -> Iterator[Callable[..., None]]:
+    """A bar, if standard error is a terminal. Yields a function of the work done and the total, if they are known."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done=None, total=None: bar.update(task, completed=done, total=total)

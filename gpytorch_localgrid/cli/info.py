@@ -1,0 +1,21 @@
+from .._errors import format_bytes
+from . import options
+
+
+def run(map_file: options.MapFile) -> None:
+    """Describe a map: its columns, extent, hyperparameters and size."""
+    from ..io.map_file import load
+    from ..io.survey import Columns
+    from . import steps
+
+    gp = load(map_file)
+    print(f"{map_file}: {gp.num_points:,} measurements, {format_bytes(map_file.stat().st_size)}")
+    if (content := gp._content) is None:
+        return
+    for name, low, high in zip(Columns.of(gp).inputs, content.low, content.high, strict=True):
+        print(f"{name}: {low:.10g} to {high:.10g}")
+    steps.print_hyperparameters(gp)
+    for field in content.fields:
+        nodes = field.store.nodes
+        print(f"Lattice: {len(nodes) * nodes.tile_size:,} nodes, {field.basis.spacing:.2g} lengthscales apart")
+    steps.print_scores(gp)

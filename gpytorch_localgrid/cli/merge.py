@@ -1,0 +1,39 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from . import options
+
+
+def run(
+    maps: Annotated[list[Path], typer.Argument(metavar="MAPS...", help="Map files with the same kernel.")],
+    output: options.NewMap,
+    memory_limit: options.MemoryLimit = 4,
+) -> None:
+    """Combine maps into the map of all their measurements.
+
+    They need the same kernel: build the later ones with `localgrid map --like FIRST`.
+    """
+    options.check_output(output, [])
+
+    from ..io.map_file import load
+    from ..io.survey import Columns, check_distinct
+    from . import steps
+
+    check_distinct(maps)
+    gp = load(maps[0])
+    gp.memory_limit = memory_limit * 1e9
+    for path in maps[1:]:
+        other = load(path)
+        if "columns" in gp.metadata and "columns" in other.metadata:
+            mine, theirs = (f"{', '.join(c.targets)} over {', '.join(c.inputs)}" for c in map(Columns.of, (gp, other)))
+            if mine.casefold() != theirs.casefold():
+                raise ValueError(f"{maps[0]} maps {mine}, but {path} maps {theirs}. Build one with --like the other.")
+        try:
+            gp.merge(other)
+        except ValueError as error:
+            raise ValueError(f"{maps[0]} and {path}: {error} See `localgrid map --like`.") from None
+    gp.metadata.pop("held_out", None)
+    steps.solve(gp)
+    steps.write(gp, output)

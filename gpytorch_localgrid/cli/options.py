@@ -1,0 +1,63 @@
+"""Arguments that several commands share, and the reading of their values."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+MapFile = Annotated[Path, typer.Argument(metavar="MAP", help="A map file.")]
+Files = Annotated[
+    list[Path], typer.Argument(metavar="FILES...", help="CSV files, compressed or not, with a row per measurement.")
+]
+NewMap = Annotated[Path, typer.Option("--output", "-o", metavar="MAP", help="The map file to write.")]
+Inputs = Annotated[str | None, typer.Option(metavar="X,Y", help="The 1 to 3 position columns.")]
+Target = Annotated[str | None, typer.Option(metavar="Z", help="The measured column, or several with commas.")]
+Noise = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="A column with each row's noise, as a standard deviation.")
+]
+SkipInvalid = Annotated[
+    bool, typer.Option("--skip-invalid", help="Count and leave out rows with missing or infinite values.")
+]
+MemoryLimit = Annotated[float, typer.Option(metavar="GB", min=0, help="Refuse a map that would grow beyond this size.")]
+
+
+def names(text: str | None, option: str, count: int | None = None) -> list[str] | None:
+    found = None if text is None else [name.strip() for name in text.split(",")]
+    if found and (not all(found) or count not in (None, len(found))):
+        raise ValueError(
+            f"{option} takes {count or 'one or more'} column name{'s' * (count != 1)} here, separated by commas, not {text!r}."
+        )
+    return found
+
+
+def numbers(text: str, option: str, counts: set[int], meaning: str) -> list[float]:
+    try:
+        values = [float(part) for part in text.split(",")]
+    except ValueError:
+        values = []
+    if len(values) not in counts or not all(map(math.isfinite, values)):
+        raise ValueError(f"{option} takes {meaning}, not {text!r}.")
+    return values
+
+
+def scales(text: str | None, option: str, columns: list[str]) -> list[float] | None:
+    """One positive number for all the columns, or one for each."""
+    if text is None:
+        return None
+    meaning = "a positive number" + (f", or one for each of {', '.join(columns)}" if len(columns) > 1 else "")
+    values = numbers(text, option, {1, len(columns)}, meaning)
+    if not all(1e-20 < value < 1e20 for value in values):
+        raise ValueError(f"{option} takes {meaning}, not {text!r}.")
+    return values
+
+
+def check_output(output: Path, sources: Sequence[Path]) -> None:
+    """Before any work: the output can be written, and doing so would not destroy an input."""
+    from ..io.atomic import check_destination
+
+    check_destination(output)
+    for source in sources:
+        if output.is_file() and output.samefile(source):
+            raise ValueError(f"The output would overwrite the input {source}. Choose another name with -o.")

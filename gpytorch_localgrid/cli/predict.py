@@ -1,0 +1,69 @@
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from . import options
+from .console import progress
+
+
+def run(
+    map_file: options.MapFile,
+    queries: Annotated[Path, typer.Argument(metavar="QUERIES", help="A CSV file with the map's position columns.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="OUT.csv", help="The CSV file to write.")],
+    inputs: options.Inputs = None,
+    noise: options.Noise = None,
+    skip_invalid: Annotated[
+        bool, typer.Option("--skip-invalid", help="Leave rows without a position unanswered.")
+    ] = False,
+) -> None:
+    """Answer a table of positions.
+
+    Keeps its rows and columns, and adds mean, std (of the field) and measurement_std (with noise).
+    """
+    options.check_output(output, [map_file, queries])
+
+    import numpy as np
+
+    from ..io.tables import Table, write_table
+    from ..models.surveying import Answers, answers_in_parts
+    from . import steps
+
+    gp, table = steps.open_map(map_file), Table(queries)
+    columns = steps.renamed(gp, inputs, None, None)
+    needed, dims = columns.inputs + ([noise] if noise else []), len(columns.inputs)
+    for name in needed:
+        table.position(name)
+    added = [
+        f"{target}_{kind}" if len(columns.targets) > 1 else kind
+        for target in columns.targets
+        for kind in Answers._fields
+    ]
+    # The query's own columns are all kept, so one that has the name of an answer makes way for it.
+    header = list(table.columns)
+    while clashes := [
+        place
+        for place, name in enumerate(header)
+        if name in added or (name != table.columns[place] and name in table.columns)
+    ]:
+        header[clashes[0]] = f"query_{header[clashes[0]]}"
+    counts = np.zeros(2, int)
+
+    def rows() -> Iterator[list[Any]]:
+        for chunk in table.chunks():
+            values = table.numbers(chunk, needed, skip_invalid, positive=noise)
+            valid, cells = ~np.isnan(values).any(1), np.full((len(chunk), len(added)), np.nan)
+            if valid.any():
+                with progress("Predicting") as show:
+                    result = answers_in_parts(gp, values[valid, :dims], values[valid, -1] ** 2 if noise else None, show)
+                cells[valid] = np.stack(result, -1).reshape(-1, len(added))
+            counts[:] += len(chunk), (~valid).sum()
+            yield from np.c_[chunk.to_numpy(), np.where(np.isnan(cells), None, cells)].tolist()  # type: ignore[call-overload]
+
+    write_table(output, header + added, rows())
+    for old, new in zip(table.columns, header, strict=True):
+        if old != new:
+            print(f"The query's column {old} is now called {new}.")
+    if output.is_file():
+        print(f"Wrote {output}: {counts[0]:,} rows" + (f", of which {counts[1]:,} were skipped." if counts[1] else "."))

@@ -1,0 +1,102 @@
+"""Steps that several commands share, with their progress bars and reports."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import format_bytes
+from ..io.map_file import load, save
+from ..io.survey import Columns, Survey, read_survey
+from ..models.local_grid_gp import LocalGridGP
+from .console import progress
+from .options import names
+
+
+def open_map(path: Path) -> LocalGridGP:
+    gp = load(path)
+    if not gp.num_points:
+        raise ValueError(f"{path} holds no measurements yet. Add some with: localgrid update")
+    return gp
+
+
+def renamed(gp: LocalGridGP, inputs: str | None, target: str | None, noise: str | None) -> Columns:
+    """The map's columns, under the names that the options give them in this file."""
+    kept = Columns.of(gp)
+    return Columns(
+        names(inputs, "--inputs", len(kept.inputs)) or kept.inputs,
+        names(target, "--target", len(kept.targets)) or kept.targets,
+        kept.noise if noise is None else noise or None,
+    )
+
+
+def read(files: Sequence[Path], columns: Columns, skip_invalid: bool) -> Survey:
+    with progress("Reading"):
+        survey = read_survey(files, columns, skip_invalid)
+    print(f"Read {len(survey.x):,} measurements of {', '.join(columns.targets)} over {', '.join(columns.inputs)}.")
+    if survey.skipped:
+        print(f"Skipped {survey.skipped:,} row{'s' * (survey.skipped > 1)} with missing or invalid values.")
+    return survey
+
+
+def add(gp: LocalGridGP, survey: Survey) -> None:
+    with progress(f"Adding {len(survey.x):,} measurements"):
+        gp.update(survey.x, survey.y, survey.noise)
+    solve(gp)
+
+
+def solve(gp: LocalGridGP) -> None:
+    with progress("Solving") as show:
+        gp._settle(show)
+
+
+def write(gp: LocalGridGP, path: Path) -> None:
+    save(gp, path)
+    print(f"Wrote {path}: {gp.num_points:,} measurements, {format_bytes(path.stat().st_size)}.")
+
+
+def write_picture(
+    gp: LocalGridGP, path: Path, bounds: np.ndarray | None = None, pixels: int = 500, level: float | None = None
+) -> None:
+    from ..io.atomic import replacing
+    from ..plot import default_bounds, map_figure
+
+    columns = Columns.of(gp)
+    with progress("Drawing") as show, replacing(path) as temporary:
+        area = default_bounds(gp) if bounds is None else bounds
+        map_figure(gp, columns.inputs, columns.targets, area, pixels, level, show).savefig(
+            temporary, format="png", dpi=120
+        )
+    print(f"Wrote {path}.")
+
+
+def print_hyperparameters(gp: LocalGridGP) -> None:
+    assert gp._content
+    columns, fixed = Columns.of(gp), gp._content.fixed
+    for output, (name, field) in enumerate(zip(columns.targets, gp._content.fields, strict=True)):
+        profile = field.basis.profile
+        lengths = ", ".join(
+            f"{length:.5g} along {axis}" for length, axis in zip(profile.lengths, columns.inputs, strict=True)
+        )
+        noise = f"{fixed.noise[output] ** 0.5:.5g}" if fixed.noise else "given per point"
+        print(f"{name}: {'RBF kernel' if profile.is_gaussian else profile.name}")
+        print(f"  lengthscale  {lengths}")
+        print(f"  signal std   {profile.variance**0.5:.5g}")
+        print(f"  noise std    {noise}" + (f" (typical; each row's is in {columns.noise})" if columns.noise else ""))
+        print(f"  mean         {f'{fixed.constants[output]:.7g}' if fixed.constants else type(fixed.mean).__name__}")
+
+
+def print_scores(gp: LocalGridGP) -> None:
+    scores = gp.metadata.get("held_out")
+    for output, name in enumerate(Columns.of(gp).targets if scores else []):
+        assert scores
+        rmse, coverage, spread = (scores[key][output] for key in ("rmse", "coverage", "spread"))
+        print(
+            f"Held-out error of {name}, on {scores['count']:,} rows picked at random: RMSE {rmse:.4g} "
+            f"(their standard deviation is {spread:.4g}); 95% coverage {coverage:.1%}."
+        )
+        # Three standard errors of the coverage, so that a small sample does not raise a false alarm.
+        if coverage < 0.92 - 3 * (0.95 * 0.05 / scores["count"]) ** 0.5:
+            print(
+                "  The error bars are too narrow for these data. Let the noise and lengthscale be fitted, or look for outliers."
+            )

@@ -1,0 +1,24 @@
+from . import options
+
+
+def run(
+    map_file: options.MapFile,
+    files: options.Files,
+    inputs: options.Inputs = None,
+    target: options.Target = None,
+    noise: options.Noise = None,
+    skip_invalid: options.SkipInvalid = False,
+    memory_limit: options.MemoryLimit = 4,
+) -> None:
+    """Add measurements to a map, in place.
+
+    The columns are the ones that the map was built from, unless others are named.
+    """
+    from ..io.map_file import load
+    from . import steps
+
+    gp = load(map_file)
+    gp.memory_limit = memory_limit * 1e9
+    steps.add(gp, steps.read(files, steps.renamed(gp, inputs, target, noise), skip_invalid))
+    gp.metadata.pop("held_out", None)
+    steps.write(gp, map_file)

@@ -1,0 +1,93 @@
+"""Measurements from tables: which columns mean what, and their values."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..models.local_grid_gp import LocalGridGP
+from .tables import Table
+
+
+@dataclass(frozen=True)
+class Columns:
+    """`noise` names a column of standard deviations."""
+
+    inputs: list[str]
+    targets: list[str]
+    noise: str | None = None
+
+    @classmethod
+    def choose(cls, table: Table, inputs: list[str] | None, targets: list[str] | None, noise: str | None) -> "Columns":
+        """Fill in what the user left out: the last numeric column is the target, and the others are inputs."""
+        named = [table.position(name) for name in (inputs or []) + (targets or []) + ([noise] if noise else [])]
+        spare = (
+            []
+            if inputs and targets
+            else [name for name in table.numeric_columns() if table.position(name) not in named]
+        )
+        if not targets and spare and (not inputs or len(spare) == 1):
+            targets = [spare.pop()]
+        if not targets or not (inputs or 1 <= len(spare) <= 3):
+            raise ValueError(
+                f"Cannot tell which columns of {table.path} to map. Its columns are {', '.join(table.columns)}, and the "
+                f"numeric ones are {', '.join(table.numeric_columns()) or 'none'}. Name 1 to 3 with --inputs, and the "
+                "measured one with --target."
+            )
+        columns = cls(inputs or spare, targets, noise)
+        if len(columns.inputs) > 3:
+            raise ValueError(f"A map has 1 to 3 inputs, but --inputs names {len(columns.inputs)}.")
+        if len({table.position(name) for name in columns.names}) < len(columns.names):
+            raise ValueError(f"A column can have only one role, but {', '.join(columns.names)} were named.")
+        return columns
+
+    @classmethod
+    def of(cls, gp: LocalGridGP) -> "Columns":
+        """The names kept in a map. One made in Python has none, and gets x, y, z and value."""
+        if "columns" in gp.metadata:
+            return cls(**gp.metadata["columns"])
+        dims, outputs = gp._shape()
+        targets = ["value"] if (outputs or 1) == 1 else [f"value{number + 1}" for number in range(outputs or 1)]
+        return cls(list("xyz"[: dims or 2]), targets)
+
+    @property
+    def names(self) -> list[str]:
+        return self.inputs + self.targets + ([self.noise] if self.noise else [])
+
+    def as_metadata(self) -> dict[str, Any]:
+        return {"columns": asdict(self)}
+
+
+class Survey(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    noise: np.ndarray | None  # variances
+    skipped: int = 0
+
+    def rows(self, chosen: np.ndarray | slice) -> "Survey":
+        return Survey(self.x[chosen], self.y[chosen], None if self.noise is None else self.noise[chosen])
+
+
+def check_distinct(paths: Sequence[Path]) -> None:
+    for number, path in enumerate(paths):
+        if any(path.samefile(earlier) for earlier in paths[:number]):
+            raise ValueError(f"{path} is given twice, which would count its measurements twice.")
+
+
+def read_survey(paths: Sequence[Path], columns: Columns, skip_invalid: bool) -> Survey:
+    check_distinct(paths)
+    parts, skipped = [np.empty((0, len(columns.names)))], 0
+    for table in map(Table, paths):
+        for name in columns.names:
+            table.position(name)
+        for chunk in table.chunks():
+            values = table.numbers(chunk, columns.names, skip_invalid, positive=columns.noise)
+            parts.append(values[~np.isnan(values).any(1)])
+            skipped += len(values) - len(parts[-1])
+    values, dims = np.concatenate(parts), len(columns.inputs)
+    if len(values) == 0:
+        raise ValueError(f"There are no {'valid ' * bool(skipped)}rows in {', '.join(map(str, paths))}.")
+    noise = values[:, -1] ** 2 if columns.noise else None
+    return Survey(values[:, :dims].copy(), values[:, dims : dims + len(columns.targets)].copy(), noise, skipped)

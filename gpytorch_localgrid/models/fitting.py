@@ -1,0 +1,181 @@
+"""Learn a map's hyperparameters from data of any size."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+
+from ..grid.profile import KernelProfile
+from .hyperparameters import check_modules, declared_dims, mean_values
+from .inputs import read_batch
+from .local_grid_gp import LocalGridGP
+from .patch_likelihood import PatchLikelihood
+from .patches import nearest_distance, pick_patches
+
+# Up to this many points make one patch, so the likelihood is the exact one.
+_EXACT = 1000
+_PATCHES, _PATCH_SIZE = 32, 256
+# The lengthscales that a patch should span, by dimension, to tell the lengthscale from the signal variance.
+_SPAN = {1: 10.0, 2: 3.5, 3: 2.0}
+_ROUNDS = 3
+
+
+def fit(
+    gp: LocalGridGP, x: Any, y: Any, noise: Any = None, *,
+    skip_invalid: bool = False, seed: int = 0, progress: Callable[[], object] | None = None,
+) -> LocalGridGP:  # fmt: skip
+    """Learn the lengthscales, scale, mean and noise of a map that has no data yet. Follow it with `update`.
+
+    It maximises the marginal likelihood summed over a bounded number of spatial patches, starting from values
+    derived from the data. Parameters with ``requires_grad=False`` keep their values. Priors and constraints
+    are honoured, except that GPyTorch's default floor of 1e-4 under the noise is lifted if it is in the way.
+
+    Args:
+        x, y, noise, skip_invalid: as for `LocalGridGP.update`. With `noise`, the likelihood's own is not learned.
+        seed: chooses the patches.
+        progress: called after each evaluation of the likelihood.
+    """
+    if gp.num_points:
+        raise RuntimeError(
+            "This map already holds data, summed under its present hyperparameters. Call reset(), then fit, then update."
+        )
+    check_modules(gp.covar_module, gp.likelihood, gp.mean_module)
+    with torch.inference_mode(False), torch.enable_grad():
+        data = read_batch(x, y, noise, *gp._shape(), gp._device(), skip_invalid)
+        if len(data.x) < 3:
+            raise ValueError(
+                f"Fitting needs at least 3 measurements, and got {len(data.x)}. Set the hyperparameters by hand."
+            )
+        model = PatchLikelihood(gp.covar_module, gp.likelihood, gp.mean_module, data)
+        if model.free:
+            _Search(model, np.random.default_rng(seed), progress or (lambda: None)).run()
+            model.write_back()
+    return gp
+
+
+class _Search:
+    def __init__(self, model: PatchLikelihood, rng: np.random.Generator, on_step: Callable[[], object]) -> None:
+        self.model, self.rng, self.on_step = model, rng, on_step
+        self.x, self.dims = model.data.x.cpu().numpy(), model.data.x.shape[1]
+        self.sample = rng.integers(len(self.x), size=50_000) if len(self.x) > 50_000 else np.arange(len(self.x))
+        low, high = np.quantile(self.x[self.sample], [0.01, 0.99], axis=0)
+        self.extent = np.where(high > low, high - low, np.subtract(model.data.high, model.data.low))
+
+    def run(self) -> None:
+        model = self.model
+        variance = self._start_mean()
+        if not model.free:
+            return
+        if not (model.with_role("lengthscale") or model.with_role("outputscale") or model.with_role("noise")):
+            variance = np.where(variance > 0, variance, 1.0)
+        if not (variance > 0).all():
+            raise ValueError(
+                "The values do not vary about their mean, so there is nothing to fit. Set the hyperparameters by hand."
+            )
+        if model.with_role("lengthscale") and not self.extent.any():
+            raise ValueError("All measurements are at one position, so no lengthscale can be fitted. Set it by hand.")
+        self._start_scale(variance)
+        limits: dict[str, tuple[Any, Any]] = {"noise": (1e-6 * variance, 10 * variance)}
+        if len(model.with_role("outputscale")) == 1:
+            scale = model.with_role("outputscale")[0].value.flatten()
+            limits["outputscale"] = (1e-4 * scale, 1e3 * scale)
+        nearest = self._start_lengths(variance)
+        if nearest is not None:
+            limits["lengthscale"] = (0.05 * nearest, 10 * np.maximum(self.extent, nearest))
+
+        # Patches are shaped by the lengthscales, so they are picked again until those have settled.
+        lengths, thinning = self._lengths(), 1.0
+        for _ in range(_ROUNDS):
+            patches = [self._patches(lengths, _PATCHES)]
+            if thinning > 1:
+                patches.append(self._patches(lengths, _PATCHES // 2, thinning))
+            model.minimise(patches, limits, np.sqrt(variance), self.on_step)
+            before, lengths = lengths, self._lengths()
+            more = self._thinning_needed(patches[-1], lengths)
+            if len(self.x) <= _EXACT or (more < 2 and np.ptp(np.log(lengths / before)) < math.log(3)):
+                break
+            thinning *= more if more >= 2 else 1
+
+    def _patches(self, scales: np.ndarray, count: int, thinning: float = 1.0) -> np.ndarray:
+        if len(self.x) <= _EXACT:
+            return np.arange(len(self.x))[None]
+        return pick_patches(self.x, scales, count, _PATCH_SIZE, thinning, self.rng)
+
+    def _thinning_needed(self, patches: np.ndarray, lengths: np.ndarray) -> float:
+        """Dense data give patches too small to show the lengthscale; thinned ones are added to them."""
+        span = np.median(np.ptp(self.x[patches], axis=1), axis=0)
+        wanted = np.minimum(_SPAN[self.dims] * lengths, self.extent / 2)
+        return float(np.prod(np.maximum(wanted / np.maximum(span, wanted / 30 + 1e-300), 1)))
+
+    def _lengths(self) -> np.ndarray:
+        """The shortest lengthscale along each axis, averaged over outputs."""
+        kernels = [part for part in self.model.modules["kernel"].modules() if getattr(part, "has_lengthscale", False)]
+        if not kernels:
+            return KernelProfile(self.model.modules["kernel"], self.dims).lengths
+        logs = [part.lengthscale.detach().log().flatten(0, -2).mean(0).expand(self.dims) for part in kernels]  # type: ignore[operator]
+        return torch.stack(logs).amin(0).exp().cpu().numpy()
+
+    @torch.no_grad()
+    def _start_mean(self) -> np.ndarray:
+        """Least squares. Returns each output's mean square about the result."""
+        model, rows = self.model, torch.from_numpy(self.sample).to(self.model.data.x.device)
+        x, y, mean = model.data.x[rows], model.data.y[rows], model.modules["mean"]
+        for free in model.with_role("weights"):
+            if isinstance(free.owner, gpytorch.means.LinearMean) and free.owner is mean:
+                centred = x - x.mean(0) if mean.bias is not None else x
+                slopes = torch.linalg.pinv(centred) @ y
+                free.set((slopes.T if free.raw.numel() == slopes.numel() else slopes.mean(1)).reshape(free.raw.shape))
+                model.free = [other for other in model.free if other is not free]
+                model.fixed.append(free)
+        offsets = (y - mean_values(mean, x)).mean(0)
+        constants = [free for free in model.with_role("constant") if free.path.startswith("mean")]
+        for output, free in enumerate(constants):
+            free.set(free.value + free.shaped(offsets[output] if len(constants) == len(offsets) else offsets))
+        variance = (y - mean_values(mean, x)).square().mean(0)
+        return (variance * (variance > 1e-28 * y.square().mean(0))).cpu().numpy()
+
+    @torch.no_grad()
+    def _start_scale(self, variance: np.ndarray) -> None:
+        scales, kernel = self.model.with_role("outputscale"), self.model.modules["kernel"]
+        origin = self.model.data.x.new_zeros(1, self.dims)
+
+        def log_variance(log_scale: Any) -> np.ndarray:
+            for free in scales:
+                free.raw.copy_(free.shaped(log_scale))
+            return kernel(origin).to_dense().flatten().log().cpu().numpy()
+
+        if scales:
+            # In a product or a nest the scales multiply, so measure how the variance grows with them.
+            at_one, at_e = log_variance(0.0), log_variance(1.0)
+            log_variance((np.log(variance) - at_one) / (at_e - at_one))
+
+    @torch.no_grad()
+    def _start_lengths(self, variance: np.ndarray) -> np.ndarray | None:
+        """Try a coarse grid of lengthscales and noise levels. Returns the typical distance between points per axis."""
+        model, best = self.model, (math.inf, None, [])
+        lengthscales, noises = model.with_role("lengthscale"), model.with_role("noise")
+        # The axes may share a unit, or have nothing in common.
+        metrics = [np.ones(self.dims)] if lengthscales else [self._lengths()]
+        if lengthscales and (declared_dims(model.modules["kernel"]) or 1) > 1:
+            metrics.append(np.where(self.extent > 0, self.extent, self.extent.max()))
+        for metric in metrics:
+            patches = self._patches(metric, 8)
+            nearest = metric * nearest_distance(self.x[patches] / metric)
+            if not nearest.all():
+                nearest = metric * (self.extent / metric).max() / 100
+            for multiple, share in itertools.product((1, 3, 9, 27, 81) if lengthscales else (1,), (0.003, 0.05, 0.5)):
+                for number, free in enumerate(lengthscales):
+                    free.set(free.shaped(nearest * multiple * 3**number))
+                for free in noises:
+                    free.set(free.shaped(share * variance / len(noises)))
+                loss = model.loss([patches])
+                self.on_step()
+                if loss < best[0]:
+                    best = (loss, nearest, [free.value for free in model.free])
+        for free, value in zip(model.free, best[2], strict=True):
+            free.set(value)
+        return best[1] if lengthscales else None

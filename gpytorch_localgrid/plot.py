@@ -1,0 +1,82 @@
+"""Pictures of a map: its mean and its uncertainty."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .models.local_grid_gp import LocalGridGP
+from .models.surveying import answers_in_parts
+
+Progress = Callable[[int, int], object]
+# Column names are the user's text, and must not be read as TeX.
+_PLAIN: dict[str, Any] = {"parse_math": False}
+
+
+def default_bounds(gp: LocalGridGP) -> np.ndarray:
+    """(2, d): the measured area with a small margin, and at least a few lengthscales wide."""
+    assert gp._content
+    low, high, lengths = (
+        np.array(gp._content.low),
+        np.array(gp._content.high),
+        gp._content.fields[0].basis.profile.lengths,
+    )
+    margin = np.where(high - low > 0.1 * lengths, 0.02 * (high - low), 2 * lengths)
+    return np.stack([low - margin, high + margin])
+
+
+def map_figure(
+    gp: LocalGridGP, inputs: Sequence[str], targets: Sequence[str], bounds: np.ndarray, pixels: int,
+    level: float | None = None, progress: Progress | None = None,
+) -> Figure:  # fmt: skip
+    """One row per output. A 3-D map is cut where its last input is `level`, by default halfway."""
+    if len(inputs) == 1:
+        return _lines(gp, inputs[0], targets, np.linspace(*bounds[:, 0], 4 * pixels), progress)
+    low, size = bounds[0, :2], bounds[1, :2] - bounds[0, :2]
+    # Axes of very different extent are taken to have different units.
+    to_scale = size.max() < 4 * size.min()
+    shape = np.ceil(pixels * size / size.max()).astype(int) if to_scale else np.array([pixels, pixels * 2 // 3])
+    centres = [low[axis] + (np.arange(shape[axis]) + 0.5) * size[axis] / shape[axis] for axis in range(2)]
+    points, where = np.stack(np.meshgrid(*centres), -1).reshape(-1, 2), ""
+    if len(inputs) == 3:
+        level = float(bounds[:, 2].mean()) if level is None else level
+        points, where = np.c_[points, np.full(len(points), level)], f" at {inputs[2]} = {level:.7g}"
+    mean, std, _ = answers_in_parts(gp, points, None, progress)
+
+    height = float(np.clip(4.6 * shape[1] / shape[0], 2, 7)) + 0.9
+    figure = Figure(figsize=(12.5, height * len(targets)), layout="compressed")
+    for output, row in enumerate(figure.subplots(len(targets), 2, squeeze=False)):
+        name = targets[output]
+        panels = (("Mean", mean, "viridis", name), ("Uncertainty", std, "magma", f"standard deviation of {name}"))
+        for axes, (title, values, colours, label) in zip(row, panels, strict=True):
+            image = values[:, output].reshape(shape[::-1])
+            extent, aspect = bounds[:, :2].T.ravel(), "equal" if to_scale else "auto"
+            drawn = axes.imshow(image, origin="lower", extent=extent, aspect=aspect, cmap=colours)
+            figure.colorbar(drawn, ax=axes).set_label(label, **_PLAIN)
+            axes.set_title(title + where, **_PLAIN)
+            _label(axes, inputs[0], inputs[1])
+    return figure
+
+
+def _lines(gp: LocalGridGP, name: str, targets: Sequence[str], x: np.ndarray, progress: Progress | None) -> Figure:
+    mean, std, _ = answers_in_parts(gp, x[:, None], None, progress)
+    figure = Figure(figsize=(11, 5.5 * len(targets)), layout="constrained")
+    panels = figure.subplots(2 * len(targets), sharex=True, height_ratios=[2, 1] * len(targets))
+    for output, target in enumerate(targets):
+        upper, lower, middle, margin = *panels[2 * output : 2 * output + 2], mean[:, output], 1.96 * std[:, output]
+        upper.plot(x, middle, linewidth=1, label="mean")
+        upper.fill_between(x, middle - margin, middle + margin, alpha=0.3, linewidth=0, label="95% interval")
+        upper.legend(loc="upper right")
+        lower.plot(x, std[:, output], linewidth=1, color="tab:red")
+        lower.set_ylim(bottom=0)
+        _label(upper, "", target)
+        _label(lower, name, "standard deviation")
+    return figure
+
+
+def _label(axes: Any, horizontal: str, vertical: str) -> None:
+    axes.set_xlabel(horizontal, **_PLAIN)
+    axes.set_ylabel(vertical, **_PLAIN)
+    axes.ticklabel_format(useOffset=False, scilimits=(-4, 8))
+    axes.locator_params(axis="x", nbins=5)
