@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from .models.local_grid_gp import LocalGridGP
 from .models.surveying import answers_in_parts
@@ -32,7 +33,7 @@ def map_figure(
 ) -> Figure:  # fmt: skip
     """One row per output. A 3-D map is cut where its last input is `level`, by default halfway."""
     if len(inputs) == 1:
-        return _lines(gp, inputs[0], targets, np.linspace(*bounds[:, 0], 4 * pixels), progress)
+        return _lines(gp, inputs[0], targets, np.linspace(bounds[0, 0], bounds[1, 0], 4 * pixels), progress)
     low, size = bounds[0, :2], bounds[1, :2] - bounds[0, :2]
     # Axes of very different extent are taken to have different units.
     to_scale = size.max() < 4 * size.min()
@@ -52,8 +53,12 @@ def map_figure(
         for axes, (title, values, colours, label) in zip(row, panels, strict=True):
             image = values[:, output].reshape(shape[::-1])
             extent, aspect = bounds[:, :2].T.ravel(), "equal" if to_scale else "auto"
-            drawn = axes.imshow(image, origin="lower", extent=extent, aspect=aspect, cmap=colours)
-            figure.colorbar(drawn, ax=axes).set_label(label, **_PLAIN)
+            # Deviations among the data are often a hundredth of those outside, and a linear scale would hide them.
+            logarithmic = values is std and image.max() > 10 * image.min()
+            scale, ticks = ("log", LogLocator(subs=(1, 2, 5))) if logarithmic else ("linear", None)
+            drawn = axes.imshow(image, origin="lower", extent=extent, aspect=aspect, cmap=colours, norm=scale)
+            bar = figure.colorbar(drawn, ax=axes, ticks=ticks, format="%g" if logarithmic else None)
+            bar.set_label(label, **_PLAIN)
             axes.set_title(title + where, **_PLAIN)
             _label(axes, inputs[0], inputs[1])
     return figure
@@ -64,7 +69,8 @@ def _lines(gp: LocalGridGP, name: str, targets: Sequence[str], x: np.ndarray, pr
     figure = Figure(figsize=(11, 5.5 * len(targets)), layout="constrained")
     panels = figure.subplots(2 * len(targets), sharex=True, height_ratios=[2, 1] * len(targets))
     for output, target in enumerate(targets):
-        upper, lower, middle, margin = *panels[2 * output : 2 * output + 2], mean[:, output], 1.96 * std[:, output]
+        upper, lower = panels[2 * output], panels[2 * output + 1]
+        middle, margin = mean[:, output], 1.96 * std[:, output]
         upper.plot(x, middle, linewidth=1, label="mean")
         upper.fill_between(x, middle - margin, middle + margin, alpha=0.3, linewidth=0, label="95% interval")
         upper.legend(loc="upper right")

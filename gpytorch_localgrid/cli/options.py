@@ -27,7 +27,8 @@ def names(text: str | None, option: str, count: int | None = None) -> list[str] 
     found = None if text is None else [name.strip() for name in text.split(",")]
     if found and (not all(found) or count not in (None, len(found))):
         raise ValueError(
-            f"{option} takes {count or 'one or more'} column name{'s' * (count != 1)} here, separated by commas, not {text!r}."
+            f"{option} takes {count or 'one or more'} column name{'s' * (count != 1)} here, "
+            f"separated by commas, not {text!r}."
         )
     return found
 

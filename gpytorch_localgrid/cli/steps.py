@@ -97,6 +97,4 @@ def print_scores(gp: LocalGridGP) -> None:
         )
         # Three standard errors of the coverage, so that a small sample does not raise a false alarm.
         if coverage < 0.92 - 3 * (0.95 * 0.05 / scores["count"]) ** 0.5:
-            print(
-                "  The error bars are too narrow for these data. Let the noise and lengthscale be fitted, or look for outliers."
-            )
+            print("  The error bars are too narrow. Let the noise and lengthscale be fitted, or look for outliers.")

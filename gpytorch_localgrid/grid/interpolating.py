@@ -18,12 +18,14 @@ from torch import Tensor
 
 from .basis import Entries
 from .footprint import Footprint, box, flatten, on_device
-from .markov import NUGGET, markov_prior
+from .markov import markov_prior
 from .profile import KernelProfile
 from .truncated import TruncatedKernelBasis, node_correlations
 
 # Nodes on each side of a point, by dimension. They are part of the map file format.
 _RADIUS = {1: 4, 2: 3, 3: 2}
+# Keeps the correlation matrices of smooth kernels invertible. It is part of the format too.
+_NUGGET = 1e-10
 _SPACINGS = (0.6, 0.5, 0.4, 0.3, 0.25, 0.2, 0.15, 0.1, 0.07, 0.05, 0.03, 0.02)
 _FINEST = {1: 0.02, 2: 0.2, 3: 0.4}
 _WIDEST_HALO = {1: 256, 2: 16, 3: 5}
@@ -35,7 +37,7 @@ def _cell(profile: KernelProfile, ratios: np.ndarray) -> tuple[np.ndarray, np.nd
     nodes = box(1 - _RADIUS[profile.dims], _RADIUS[profile.dims], profile.dims)
     identity = np.eye(len(nodes))
     try:
-        root = np.linalg.cholesky(node_correlations(profile, ratios, nodes) + NUGGET * identity)
+        root = np.linalg.cholesky(node_correlations(profile, ratios, nodes) + _NUGGET * identity)
     except np.linalg.LinAlgError:
         raise profile.refusal(f"it is not positive definite in {profile.dims}-D") from None
     return nodes, scipy.linalg.solve_triangular(root, identity, lower=True)
@@ -61,7 +63,7 @@ class InterpolatingBasis(TruncatedKernelBasis):
         radius = _RADIUS[profile.dims]
         super().__init__(profile, steps, radius, 2 * radius - 1)
         self._cell, self._whitener = _cell(profile, self.ratios)
-        self.prior = markov_prior(profile, self.ratios)
+        self.prior = markov_prior(profile, self.ratios, 0.1 * missed_fraction(profile, self.spacing))
         if not self.prior.error < _MOST_PRIOR_ERROR:
             raise profile.refusal(
                 f"at a spacing of {self.spacing:.2g} lengthscales, the closest banded prior is off by "
@@ -108,6 +110,6 @@ class InterpolatingBasis(TruncatedKernelBasis):
         key = ("window precision", footprint)
         if key not in self.plans:
             identity = np.eye(len(footprint))
-            factor = scipy.linalg.cho_factor(self.correlations(footprint.nodes) + NUGGET * identity)
+            factor = scipy.linalg.cho_factor(self.correlations(footprint.nodes) + _NUGGET * identity)
             self.plans[key] = np.ascontiguousarray(scipy.linalg.cho_solve(factor, identity))
         return self.plans[key]

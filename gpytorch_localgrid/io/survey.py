@@ -32,9 +32,9 @@ class Columns:
             targets = [spare.pop()]
         if not targets or not (inputs or 1 <= len(spare) <= 3):
             raise ValueError(
-                f"Cannot tell which columns of {table.path} to map. Its columns are {', '.join(table.columns)}, and the "
-                f"numeric ones are {', '.join(table.numeric_columns()) or 'none'}. Name 1 to 3 with --inputs, and the "
-                "measured one with --target."
+                f"Cannot tell which columns of {table.path} to map. Its columns are {', '.join(table.columns)}, and "
+                f"the numeric ones are {', '.join(table.numeric_columns()) or 'none'}. Name 1 to 3 with --inputs, "
+                "and the measured one with --target."
             )
         columns = cls(inputs or spare, targets, noise)
         if len(columns.inputs) > 3:

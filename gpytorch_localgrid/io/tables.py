@@ -125,7 +125,7 @@ class Table:
             if bad.any() and not skip_invalid:
                 cell, kind = cells[bad].iloc[0].strip(), "positive" if name == positive else "finite"
                 raise ValueError(
-                    f"{self._place(cells[bad], name)}: {repr(cell) if cell else 'an empty cell'} is not a {kind} number. "
+                    f"{self._place(cells[bad], name)}: {repr(cell) if cell else 'a blank'} is not a {kind} number. "
                     "Correct it, or pass --skip-invalid to leave such rows out."
                 )
             values[bad, place] = np.nan

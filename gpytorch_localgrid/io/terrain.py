@@ -1,4 +1,4 @@
-"""A simulated survey of real terrain: the Jacksboro fault, Tennessee, from the elevation model that matplotlib ships."""
+"""A simulated survey of real terrain: the elevation model of the Jacksboro fault that matplotlib ships."""
 
 import numpy as np
 from matplotlib import cbook
@@ -11,7 +11,7 @@ class Terrain:
     """Elevation in metres, over metres east and north of the south-west corner."""
 
     def __init__(self) -> None:
-        with cbook.get_sample_data("jacksboro_fault_dem.npz") as model:  # type: ignore[union-attr]
+        with np.load(str(cbook.get_sample_data("jacksboro_fault_dem.npz", asfileobj=False))) as model:
             heights, latitude = model["elevation"][::-1].T.astype(float), (model["ymin"] + model["ymax"]) / 2
             cell = _METRES_PER_DEGREE * np.array([model["dx"] * np.cos(np.radians(latitude)), model["dy"]])
         self.size = cell * (np.array(heights.shape) - 1)

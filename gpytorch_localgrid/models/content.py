@@ -186,7 +186,10 @@ def _field_differences(one: Field, other: Field) -> list[str]:
         return [f"prediction ({one.prediction} and {other.prediction})"]
     if one.basis.name != other.basis.name or not np.allclose(mine.shape, theirs.shape, rtol=0, atol=1e-5):
         return ["the kind of kernel"]
-    pairs = {"lengthscale": (mine.lengths, theirs.lengths), "outputscale": (mine.variance, theirs.variance)}
+    pairs: dict[str, tuple[Any, Any]] = {
+        "lengthscale": (mine.lengths, theirs.lengths),
+        "outputscale": (mine.variance, theirs.variance),
+    }
     found = [
         f"{name} ({show(a)} and {show(b)})"
         for name, (a, b) in pairs.items()

@@ -41,7 +41,7 @@ def fit(
     """
     if gp.num_points:
         raise RuntimeError(
-            "This map already holds data, summed under its present hyperparameters. Call reset(), then fit, then update."
+            "This map already holds data under its present hyperparameters. Call reset(), then fit, then update."
         )
     check_modules(gp.covar_module, gp.likelihood, gp.mean_module)
     with torch.inference_mode(False), torch.enable_grad():
@@ -156,7 +156,8 @@ class _Search:
     @torch.no_grad()
     def _start_lengths(self, variance: np.ndarray) -> np.ndarray | None:
         """Try a coarse grid of lengthscales and noise levels. Returns the typical distance between points per axis."""
-        model, best = self.model, (math.inf, None, [])
+        model = self.model
+        best: tuple[float, np.ndarray | None, list[torch.Tensor]] = (math.inf, None, [])
         lengthscales, noises = model.with_role("lengthscale"), model.with_role("noise")
         # The axes may share a unit, or have nothing in common.
         metrics = [np.ones(self.dims)] if lengthscales else [self._lengths()]

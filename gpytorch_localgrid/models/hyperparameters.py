@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import gpytorch
 import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, MultitaskGaussianLikelihood
-from gpytorch.means import ConstantMean, MultitaskMean, ZeroMean
+from gpytorch.means import ConstantMean, LinearMean, MultitaskMean, ZeroMean
 from torch import Tensor, nn
 
 from .watch import OPTIONS, Watch
@@ -111,7 +111,7 @@ def noise_variances(likelihood: Any) -> Tensor | None:
     if isinstance(likelihood, FixedNoiseGaussianLikelihood):
         return None
     if isinstance(likelihood, MultitaskGaussianLikelihood):
-        shared = likelihood.noise if likelihood.has_global_noise else 0
+        shared: Any = likelihood.noise if likelihood.has_global_noise else 0
         return (shared + likelihood.task_noises if likelihood.has_task_noise else shared).flatten()
     return likelihood.noise.flatten()
 
@@ -132,11 +132,8 @@ def mean_values(mean: Any, x: Tensor) -> Tensor:
     values = mean(x)
     if values.dim() == 1:
         return values[:, None]
-    return (
-        values
-        if isinstance(mean, MultitaskMean) or not getattr(mean, "batch_shape", None) and len(values) == len(x)
-        else values.T
-    )
+    batched = getattr(mean, "batch_shape", None) or isinstance(mean, LinearMean)
+    return values.T if batched else values
 
 
 def _is_constant(mean: nn.Module) -> bool:

@@ -122,7 +122,8 @@ def read_batch(
         if not skip_invalid:
             fault = "not a positive, finite variance" if name == "noise" else f"NaN, infinite or beyond {_LARGEST:g}"
             raise ValueError(
-                f"{name} is {fault} in {name_rows(bad)}. Nothing was changed. Remove those rows, or pass skip_invalid=True."
+                f"{name} is {fault} in {name_rows(bad)}. Nothing was changed. "
+                "Remove those rows, or pass skip_invalid=True."
             )
         invalid = bad if invalid is None else invalid | bad
     if invalid is None:

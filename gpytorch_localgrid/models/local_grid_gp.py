@@ -97,7 +97,9 @@ class LocalGridGP(gpytorch.Module):
     def bounds(self) -> Tensor | None:
         """The least and the greatest coordinates measured, shape (2, d); None without data."""
         content = self._content
-        return content and torch.tensor([content.low, content.high], dtype=torch.float64, device=content.device)
+        if content is None:
+            return None
+        return torch.tensor([content.low, content.high], dtype=torch.float64, device=content.device)
 
     @property
     def nbytes(self) -> int:
@@ -282,9 +284,10 @@ class LocalGridGP(gpytorch.Module):
         if growth and content.nbytes + growth > self.memory_limit:
             lengths = hyperparameters.show(content.fields[0].basis.profile.lengths)
             raise MapSizeError(
-                f"With these data the map would take about {format_bytes(content.nbytes + growth)}, and its memory limit "
-                f"is {format_bytes(self.memory_limit)}. Nothing was changed. Memory follows the area visited, counted in "
-                f"lengthscales: check that the lengthscale ({lengths}) is in the unit of the coordinates, or raise the limit."
+                f"With these data the map would take about {format_bytes(content.nbytes + growth)}, and its memory "
+                f"limit is {format_bytes(self.memory_limit)}. Nothing was changed. Memory follows the area visited, "
+                f"counted in lengthscales: check that the lengthscale ({lengths}) is in the unit of the coordinates, "
+                "or raise the limit."
             )
 
     def _change(self, content: Content, work: Callable[[], None], skipped: int) -> None:

@@ -151,7 +151,7 @@ class PatchLikelihood:
                 assign(owner, name, value)
 
     def _terms(self, patches: list[np.ndarray]) -> Iterator[tuple[float, Tensor]]:
-        """Each term's value, and an expression with the same gradient that is cheaper than going back through a Cholesky."""
+        """Each term's value, and an expression with its gradient that spares the way back through a Cholesky."""
         data, modules = self.data, self.modules
         for group in patches:
             for rows in torch.from_numpy(group).to(data.x.device).split(max(1, 4 // data.y.shape[1])):

@@ -6,7 +6,7 @@ import numpy as np
 def pick_patches(
     x: np.ndarray, scales: np.ndarray, count: int, size: int, thinning: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Row numbers, (at most `count`, at most `size`): leaves of a k-d tree, of which only the needed branches are split.
+    """Row numbers, (at most `count`, at most `size`): leaves of a k-d tree that is split only where needed.
 
     Args:
         scales: the distance along each axis that counts as one.

@@ -10,7 +10,6 @@ from torch import Tensor
 from ..operators.lazy_covariance import LazyCovariance
 from .readings import Reading
 
-
 Readings = Sequence[Reading]
 
 

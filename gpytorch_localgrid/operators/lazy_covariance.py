@@ -65,7 +65,7 @@ def _through_dense(name: str) -> Any:
 
 # The base class would rebuild the operator from changed arguments, which the source would not follow.
 for _name in (
-    "_matmul", "_getitem", "_get_indices", "_expand_batch", "_permute_batch", "_unsqueeze_batch", "_bilinear_derivative",
-    "representation", "representation_tree", "clone", "detach", "to", "type", "cpu", "cuda",
+    "_matmul", "_getitem", "_get_indices", "_expand_batch", "_permute_batch", "_unsqueeze_batch",
+    "_bilinear_derivative", "representation", "representation_tree", "clone", "detach", "to", "type", "cpu", "cuda",
 ):  # fmt: skip
     setattr(LazyCovariance, _name, _through_dense(_name))

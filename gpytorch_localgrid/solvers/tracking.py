@@ -23,6 +23,8 @@ from .window import Window
 # A window that sits out this many measurements costs more to follow than to rebuild.
 _IDLE_LIMIT = 8
 
+_Bound = tuple[np.ndarray, np.ndarray, int, int, np.ndarray, np.ndarray, float, np.ndarray]
+
 
 class TrackingSolver(StreamingSolver):
     """Points are lists of lattice coordinates."""
@@ -32,7 +34,7 @@ class TrackingSolver(StreamingSolver):
         assert isinstance(store.basis, GaussianBasis)
         self._basis = store.basis
         self._cursor: Cursor | None = None
-        self._bound: dict[Window, tuple[Any, ...]] = {}  # the arguments that the loops below take for a held window
+        self._bound: dict[Window, _Bound] = {}  # the arguments that the loops below take for a held window
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cursor": None, "_bound": {}}
@@ -107,13 +109,14 @@ class TrackingSolver(StreamingSolver):
     def _forget_addresses(self) -> None:
         self._cursor, self._bound = None, {}
 
-    def _bind(self, window: Window) -> tuple[Any, ...]:
+    def _bind(self, window: Window) -> _Bound:
         if window not in self._bound:
             basis, footprint = self._basis, window.footprint
             self._bound = {held: bound for held, bound in self._bound.items() if held in self._held.values()}
             self._bound[window] = (
-                window.factorised().numpy(), footprint.nodes, footprint.low, footprint.side, window.tile * basis.tile_side,
-                basis.function.rates, basis.height, addresses(self.store.nodes, window.tile, footprint),
+                window.factorised().numpy(), footprint.nodes, footprint.low, footprint.side,
+                window.tile * basis.tile_side, basis.function.rates, basis.height,
+                addresses(self.store.nodes, window.tile, footprint),
             )  # fmt: skip
         return self._bound[window]
 

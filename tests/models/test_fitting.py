@@ -1,0 +1,104 @@
+import math
+
+import gpytorch
+import numpy as np
+import pytest
+import torch
+from gpytorch import kernels
+
+import gpytorch_localgrid as lg
+from gpytorch_localgrid.models.patches import pick_patches
+
+from ..reference import draw, gaussian, rbf, rbf_map, scaled, tensor, uniform
+
+
+def default_map(base, mean=None):
+    """As GPyTorch builds it: float32, and with nothing set."""
+    return lg.LocalGridGP(kernels.ScaleKernel(base), gpytorch.likelihoods.GaussianLikelihood(), mean)
+
+
+def wavy(x, lengthscale):
+    """Close to a draw from a unit RBF prior, at any number of points."""
+    waves = torch.randn(x.shape[1], 400, dtype=x.dtype) / tensor(lengthscale)[:, None]
+    phases = 2 * math.pi * torch.rand(400, dtype=x.dtype)
+    return torch.cat([torch.cos(part @ waves + phases).sum(1) for part in x.split(10_000)]) * math.sqrt(2 / 400)
+
+
+@pytest.mark.parametrize(
+    ("lengthscale", "span", "count", "signal", "noise", "mean", "origin"),
+    [
+        ([40.0, 15.0], 30, 10_000, 25.0, 0.1, 800.0, 5e6),
+        ([0.002], 300, 5000, 1e-3, 0.1, 0.0, 0.0),
+        ([1.0, 1.0], 12, 100_000, 1.0, 0.5, -3.0, 0.0),
+        ([1.0, 0.01, 3600.0], 8, 4000, 2.0, 0.1, 0.0, 0.0),
+    ],
+    ids=["utm", "tiny units", "dense and noisy", "mixed units"],
+)
+def test_it_recovers_the_values_behind_the_data(lengthscale, span, count, signal, noise, mean, origin):
+    x = uniform(count, [span * length for length in lengthscale])
+    y = mean + signal * (wavy(x, lengthscale) + noise * torch.randn(count, dtype=x.dtype))
+    gp = lg.fit(default_map(kernels.RBFKernel(ard_num_dims=len(lengthscale))), x + origin, y)
+    assert gp.num_points == 0
+    assert gp.covar_module.base_kernel.lengthscale[0].tolist() == pytest.approx(lengthscale, rel=0.15)
+    assert gp.covar_module.outputscale.sqrt().item() == pytest.approx(signal, rel=0.25)
+    assert gp.likelihood.noise.sqrt().item() == pytest.approx(signal * noise, rel=0.05)
+    assert gp.mean_module.constant.item() == pytest.approx(mean, abs=0.4 * signal)
+
+
+@pytest.mark.parametrize("base", [kernels.RBFKernel, kernels.MaternKernel])
+def test_on_few_points_it_reaches_the_exact_optimum(base):
+    x = uniform(250, [8.0, 8.0])
+    y = 2 + draw(scaled(base(), 1.3, 2.0), x, 0.2)
+    gp = default_map(base(lengthscale_prior=gpytorch.priors.GammaPrior(30.0, 30.0))).double()
+    lg.fit(gp, x, y)
+    prior = gpytorch.distributions.MultivariateNormal(gp.mean_module(x), gp.covar_module(x))
+    inner = gp.covar_module.base_kernel
+    objective = gp.likelihood(prior).log_prob(y) + inner.lengthscale_prior.log_prob(inner.lengthscale).sum()
+    assert max(slope.abs().max() for slope in torch.autograd.grad(objective / len(x), list(gp.parameters()))) < 2e-3
+
+
+def test_fixed_parameters_and_constraints_are_kept():
+    x = uniform(300, [30.0])
+    gp = default_map(kernels.RBFKernel(lengthscale_constraint=gpytorch.constraints.Interval(0.2, 0.5)))
+    gp.likelihood.initialize(noise=0.3).requires_grad_(False)
+    lg.fit(gp, x, draw(rbf(2.0), x, 0.1))
+    assert gp.likelihood.noise.item() == pytest.approx(0.3)
+    assert gp.covar_module.base_kernel.lengthscale.item() == pytest.approx(0.5, rel=1e-4)
+
+
+def test_per_point_noise_is_used_and_the_likelihood_left_alone():
+    x, std = uniform(600, [60.0]), tensor([0.05, 3.0] * 300)
+    gp = lg.fit(rbf_map(5.0, 0.7), x, draw(rbf(), x, std), std**2)
+    assert gp.covar_module.base_kernel.lengthscale.item() == pytest.approx(1, rel=0.1)
+    assert gp.likelihood.noise.item() == pytest.approx(0.49)
+
+
+def test_a_linear_trend_far_from_the_origin():
+    x = uniform(500, [20.0, 20.0])
+    y = 3 * x[:, 0] - x[:, 1] + draw(rbf(), x, 0.1)
+    gp = lg.fit(lg.LocalGridGP(rbf(), gaussian(1.0), gpytorch.means.LinearMean(2).double()), x + 1e6, y)
+    assert gp.mean_module.weights[:, 0].tolist() == pytest.approx([3, -1], abs=0.1)
+    assert (gp.mean_module(x + 1e6) - y).square().mean() < 1.5
+
+
+def test_awkward_data():
+    line = torch.stack([torch.linspace(0, 30, 300, dtype=torch.float64), torch.zeros(300, dtype=torch.float64)], 1)
+    gp = lg.fit(default_map(kernels.RBFKernel(ard_num_dims=2)), line.repeat(2, 1), draw(rbf(), line.repeat(2, 1), 0.1))
+    assert gp.covar_module.base_kernel.lengthscale[0, 0].item() == pytest.approx(1, rel=0.2)
+    with pytest.raises(ValueError, match="do not vary"):
+        lg.fit(rbf_map(), line, torch.full((300,), 0.1))
+    with pytest.raises(ValueError, match="one position"):
+        lg.fit(rbf_map(), 0 * line, torch.randn(300))
+    with pytest.raises(ValueError, match="at least 3"):
+        lg.fit(rbf_map(), line[:2], torch.randn(2))
+    with pytest.raises(RuntimeError, match="reset"):
+        lg.fit(rbf_map().update(line, line[:, 0]), line, line[:, 0])
+
+
+def test_patches_are_bounded_compact_and_disjoint():
+    x = uniform(200_000, [100.0, 100.0]).numpy()
+    rows = pick_patches(x, np.ones(2), 32, 256, 1.0, np.random.default_rng(0))
+    assert rows.shape == (32, 255)
+    assert len(np.unique(rows)) == rows.size
+    assert np.ptp(x[rows], axis=1).max() < 8
+    assert np.ptp(x[rows[:, 0]], axis=0).min() > 70
