@@ -100,6 +100,10 @@ class Basis(ABC):
         """The nodes around a tile that decide its variances, where the diagonal of A is at most `peak`."""
         raise NotImplementedError
 
+    def wider_halos(self, halo: int) -> range:
+        """The halos to try in turn where this one proves too narrow."""
+        return range(0)
+
     def most_peak(self, halo: int) -> float:
         """The greatest peak that this halo serves."""
         return math.inf

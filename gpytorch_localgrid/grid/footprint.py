@@ -63,10 +63,18 @@ def padded_tile(dims: int, margin: int, channels: int = 1) -> Footprint:
     return stacked(box(-margin, TILE_SIDE[dims] - 1 + margin, dims), np.arange(channels))
 
 
+def rim_width(halo: int) -> int:
+    return min(max(halo - 3, 1), 3)
+
+
 @lru_cache(64)
 def rounded_tile(dims: int, halo: int) -> Footprint:
-    """The nodes within `halo` of a tile's edge. Leaving out the corners halves the cost of factorising."""
+    """The nodes within `halo` of a tile's edge, with those of the rim last.
+
+    Leaving out the corners halves the cost of factorising.
+    """
     half = TILE_SIDE[dims] / 2
     nodes = padded_tile(dims, halo).nodes
-    outside = np.maximum(np.abs(nodes + 0.5 - half) - half, 0)
-    return Footprint(nodes[np.square(outside).sum(1) <= halo**2])
+    squares = np.square(np.maximum(np.abs(nodes + 0.5 - half) - half, 0)).sum(1)
+    inner = squares <= (halo - rim_width(halo)) ** 2
+    return Footprint(np.r_[nodes[inner], nodes[~inner & (squares <= halo**2)]])

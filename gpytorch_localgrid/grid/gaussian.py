@@ -30,11 +30,10 @@ CUT = 35.0
 # Past this diagonal of A, windows stop growing and rounding begins to show beside the prior.
 _MOST_INFORMATION = 1e10
 # Precise data carry further: posterior correlations decay more slowly as the diagonal of A grows. This halo, in
-# lengthscales, keeps standard deviations within about 5% in benchmarks/accuracy.py. It is scaled by what a
-# window costs in each dimension.
-_HALO_AT_ONE, _HALO_PER_DECADE = 1.75, 0.55
-_HALO_SCALE = {1: 2.0, 2: 1.0, 3: 0.9}
-_WIDEST_HALO = {1: 64, 2: 24, 3: 8}
+# lengthscales, is enough for scattered data. It is scaled by what a window costs in each dimension.
+_HALO_AT_ONE, _HALO_PER_DECADE = 2.0, 0.55
+_HALO_SCALE = {1: 3.0, 2: 1.0, 3: 0.85}
+_WIDEST_HALO = {1: 96, 2: 24, 3: 8}
 
 
 def aliasing(spacing: float) -> float:
@@ -92,6 +91,10 @@ class GaussianBasis(Basis):
     def halo(self, peak: float) -> int:
         lengthscales = _HALO_AT_ONE + _HALO_PER_DECADE * math.log10(min(max(peak, 100), _MOST_INFORMATION))
         return min(round(lengthscales * self._halo_scale), _WIDEST_HALO[self.dims])
+
+    def wider_halos(self, halo: int) -> range:
+        step = 2 if self.dims == 3 else 3
+        return range(halo + step, min(halo + 4 * step, _WIDEST_HALO[self.dims]) + 1, step)
 
     def most_peak(self, halo: int) -> float:
         if halo == self.halo(math.inf):

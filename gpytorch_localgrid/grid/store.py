@@ -49,7 +49,7 @@ class InformationStore:
         """Add measurements, sorted like `groups`; `weighted` is precision times value."""
         basis = self.basis
         self.allocate(groups.tiles, *groups.bounds())
-        step = max(1, WORKSPACE // len(basis.information_footprint))
+        step = max(1, WORKSPACE // 4 // len(basis.information_footprint))
         for first in range(0, len(groups.tiles), step):
             part = groups.part(first, first + step)
             information, vector = basis.summarise(part, precision, weighted)

@@ -29,7 +29,7 @@ from .readings import PointReading, PublishedReading, Reading, WindowReading
 
 # Lattice coordinates beyond this would keep too few digits within a cell.
 FARTHEST = 2.0**40
-_CHUNK = 2**19
+_CHUNK = 2**21
 # Up to this many points are streamed one by one; more are a batch.
 _FEW_POINTS = 8
 

@@ -95,7 +95,7 @@ def _excerpt(store: InformationStore, tiles: np.ndarray) -> InformationStore:
     basis = store.basis
     neighbours = (tiles[:, None] + store.neighbours).reshape(-1, basis.dims)
     halo = basis.halo(store.peaks(neighbours).max())
-    return store.excerpt(tiles, basis.tile_side + max(halo, basis.tile_side))
+    return store.excerpt(tiles, basis.tile_side + max(halo, basis.tile_side, *basis.wider_halos(halo)))
 
 
 class PublishedReading(Reading):

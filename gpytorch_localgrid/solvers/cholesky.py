@@ -70,14 +70,18 @@ def solve(factor: Tensor, vector: Tensor) -> Tensor:
     return torch.cholesky_solve(vector[:, None], factor.triu(), upper=True)[:, 0]
 
 
-def inverse_forms(factor: Tensor, vectors: Tensor) -> Tensor:
-    """v^T A^-1 v for each row v, which may be overwritten; differentiable in the rows."""
+def inverse_forms(factor: Tensor, vectors: Tensor, inner: int) -> tuple[Tensor, Tensor]:
+    """v^T A^-1 v for each row v, and how much less it would be with only the first `inner` rows and columns of A.
+
+    The rows may be overwritten. It is differentiable in them.
+    """
     if _compiled.applies(vectors):
-        forms = np.empty(len(vectors))
-        _inverse_forms(factor.numpy(), vectors.contiguous().numpy(), _FLAGS, _ONE, np.zeros(2, np.int32), forms)
-        return torch.from_numpy(forms)
+        forms = np.empty((2, len(vectors)))
+        _inverse_forms(factor.numpy(), vectors.contiguous().numpy(), inner, _FLAGS, _ONE, np.zeros(2, np.int32), forms)
+        return torch.from_numpy(forms[0]), torch.from_numpy(forms[1])
     # The copy also keeps a later rank-one update out of the backward pass.
-    return torch.linalg.solve_triangular(factor.triu(), vectors, upper=True, left=False).square().sum(1)
+    squares = torch.linalg.solve_triangular(factor.triu(), vectors, upper=True, left=False).square()
+    return squares.sum(1), squares[:, inner:].sum(1)
 
 
 @_compiled.jit
@@ -90,15 +94,13 @@ def _factorise(matrix: np.ndarray, flags: np.ndarray, integers: np.ndarray) -> i
 
 
 @_compiled.jit
-def solve_lower(factor: np.ndarray, vector: np.ndarray) -> float:
-    """v <- U^-T v. Returns its squared length, v^T A^-1 v."""
-    u, size, total = np.uint64, len(vector), 0.0
+def solve_lower(factor: np.ndarray, vector: np.ndarray) -> None:
+    """v <- U^-T v."""
+    u, size = np.uint64, len(vector)
     for i in range(size):
-        value = vector[i] / factor[i, i]
-        vector[i], total = value, total + value * value
+        vector[i] = value = vector[i] / factor[i, i]
         for j in range(size - 1 - i):
             vector[u(i + 1 + j)] -= value * factor[i, u(i + 1 + j)]
-    return total
 
 
 @_compiled.jit
@@ -114,7 +116,13 @@ def solve_upper(factor: np.ndarray, vector: np.ndarray) -> None:
 
 @_compiled.jit
 def _inverse_forms(
-    factor: np.ndarray, vectors: np.ndarray, flags: np.ndarray, one: np.ndarray, integers: np.ndarray, forms: np.ndarray
+    factor: np.ndarray,
+    vectors: np.ndarray,
+    inner: int,
+    flags: np.ndarray,
+    one: np.ndarray,
+    integers: np.ndarray,
+    forms: np.ndarray,
 ) -> None:
     if len(vectors) < 4:
         for row in range(len(vectors)):
@@ -125,10 +133,18 @@ def _inverse_forms(
         count, matrix = size + np.uint64(4), factor.ctypes.data
         _dtrsm(lower, lower, plain, plain, size, count, one.ctypes.data, matrix, size, vectors.ctypes.data, size)
     for row in range(len(vectors)):
-        total = 0.0
-        for j in range(vectors.shape[1]):
-            total += vectors[row, j] ** 2
-        forms[row] = total
+        forms[:, row] = split_squares(vectors[row], inner)
+
+
+@_compiled.jit
+def split_squares(vector: np.ndarray, inner: int) -> tuple[float, float]:
+    """The sum of all squares, and of those from `inner` on."""
+    first = rest = 0.0
+    for j in range(inner):
+        first += vector[j] ** 2
+    for j in range(len(vector) - inner):
+        rest += vector[np.uint64(inner + j)] ** 2
+    return first + rest, rest
 
 
 @_compiled.jit

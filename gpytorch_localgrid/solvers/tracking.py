@@ -15,10 +15,10 @@ from ..grid.cursor import Cursor, Tile, addresses
 from ..grid.gaussian import GaussianBasis
 from ..grid.gaussian_loops import evaluate
 from ..grid.store import InformationStore
-from .cholesky import add_outer_product, solve_lower, solve_upper
+from .cholesky import add_outer_product, solve_lower, solve_upper, split_squares
 from .streaming import StreamingSolver
-from .variance import BLEND, smoothstep
-from .window import Window
+from .variance import BLEND
+from .window import Window, smoothstep
 
 # A window that sits out this many measurements costs more to follow than to rebuild.
 _IDLE_LIMIT = 8
@@ -58,11 +58,15 @@ class TrackingSolver(StreamingSolver):
                 or (window.peak > window.most and self._outgrown(window))
             ):
                 del self._held[tile]
-            elif own and window.corrected and self.settled:
+                continue
+            if own and window.corrected and self.settled:
                 # The window had no residual, so all it has now is this measurement's innovation.
                 self._charge(tile, _follow(*self._bind(window), cursor.nodes, array, precision, innovation))
                 answered = True
             else:
+                _follow(*self._bind(window), cursor.nodes, array, precision, 0.0)
+            while window.wider and window.wider.factor is not None:
+                window = window.wider
                 _follow(*self._bind(window), cursor.nodes, array, precision, 0.0)
         if not answered:
             self._waiting.add(cursor.tile)
@@ -79,7 +83,7 @@ class TrackingSolver(StreamingSolver):
         for uses in itertools.product(*axes):
             tile, shares = zip(*uses, strict=True)
             window = self.window(tile)
-            variance = _variance(*self._bind(window), np.array(point)) if window.peak else self._basis.profile.variance
+            variance = self._variance(window, np.array(point)) if window.peak else self._basis.profile.variance
             total += math.prod(shares) * variance
         return total
 
@@ -89,6 +93,13 @@ class TrackingSolver(StreamingSolver):
 
     def holds(self, point: list[float]) -> bool:
         return self.tile_of(point) in self._held
+
+    def _variance(self, window: Window, point: np.ndarray) -> float:
+        total, rim = _inverse_form(*self._bind(window), point, window.inner)
+        if rim <= window.rim_limit * total:
+            return total
+        share = smoothstep(min(2 * (rim / total / window.rim_limit - 1), 1.0))
+        return total + share * (self._variance(window.widened(), point) - total)
 
     def _cursor_at(self, point: list[float]) -> Cursor:
         tile = self.tile_of(point)
@@ -112,7 +123,8 @@ class TrackingSolver(StreamingSolver):
     def _bind(self, window: Window) -> _Bound:
         if window not in self._bound:
             basis, footprint = self._basis, window.footprint
-            self._bound = {held: bound for held, bound in self._bound.items() if held in self._held.values()}
+            if len(self._bound) >= 16:  # most are of windows that are no longer held
+                self._bound.clear()
             self._bound[window] = (
                 window.factorised().numpy(), footprint.nodes, footprint.low, footprint.side,
                 window.tile * basis.tile_side, basis.function.rates, basis.height,
@@ -142,8 +154,10 @@ def _follow(
 
 
 @jit
-def _variance(
+def _inverse_form(
     factor: np.ndarray, nodes: np.ndarray, low: int, side: int, corner: np.ndarray, rates: np.ndarray, height: float,
-    weights: np.ndarray, point: np.ndarray,
-) -> float:  # fmt: skip
-    return solve_lower(factor, evaluate(point - corner, rates, nodes, low, side, height)[0])
+    weights: np.ndarray, point: np.ndarray, inner: int,
+) -> tuple[float, float]:  # fmt: skip
+    values = evaluate(point - corner, rates, nodes, low, side, height)[0]
+    solve_lower(factor, values)
+    return split_squares(values, inner)

@@ -6,7 +6,6 @@ blended. The variance is then smooth, and depends on the query's position alone.
 
 import itertools
 from collections.abc import Callable
-from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -15,14 +14,13 @@ from .. import _compiled
 from ..grid.basis import WORKSPACE
 from ..grid.groups import Groups, group_by_tile
 from ..grid.store import InformationStore
-from .window import Window
+from .window import Window, smoothstep
 
 # How far the blend reaches to either side of a tile's edge, in nodes.
 BLEND = 0.25
 # Up to this many tiles, a query is taken for part of a stream, and its windows are worth keeping.
 _FEW_TILES = 2
 
-Share = TypeVar("Share", float, Tensor)
 HeldWindows = Callable[[tuple[int, ...]], Window]
 
 
@@ -35,10 +33,6 @@ def variances(store: InformationStore, points: Tensor, held: HeldWindows | None 
     result = points.new_zeros(len(points)).index_add(0, groups.sort(rows), parts * groups.sort(shares))
     missed = basis.missed_variance(points)
     return result if missed is None else result + missed
-
-
-def smoothstep(ramp: Share) -> Share:
-    return ramp * ramp * (3 - 2 * ramp)
 
 
 def _blend(points: Tensor, side: int) -> tuple[Tensor, Tensor, Tensor]:

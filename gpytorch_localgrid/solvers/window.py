@@ -1,34 +1,57 @@
 """The factorised block of A around one tile: the unit of all local work."""
 
+from collections.abc import Sequence
+from typing import TypeVar
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _compiled
 from ..grid.blocks import window_block
-from ..grid.footprint import on_device, rounded_tile
+from ..grid.footprint import on_device, rim_width, rounded_tile
 from ..grid.product import residual
 from ..grid.store import InformationStore
 from ..grid.tiles import gather
 from . import cholesky
 
 
+Share = TypeVar("Share", float, Tensor)
+
+# By the width of the rim: the part of a variance that may come from it before a wider window is consulted.
+# On regular grids and survey lines, these keep the standard deviation within about 5%.
+_RIM_LIMIT = {1: 0.015, 2: 0.035, 3: 0.07}
+
+
+def smoothstep(ramp: Share) -> Share:
+    return ramp * ramp * (3 - 2 * ramp)
+
+
 class Window:
     """The nodes S within a halo of one (1, d) tile. The halo is wider where the data are more informative.
+
+    A window's variance grows towards the exact one as nodes are added. If its rim still adds much, as between
+    survey lines about a lengthscale apart, the answer passes smoothly to that of a wider window.
 
     Attributes:
         peak: `InformationStore.peaks` for the tile; zero if no data are near.
         most: the peak beyond which a wider halo is needed.
-        factor: the Cholesky factor of A_SS, once something has needed it.
+        inner: the number of nodes before those of the rim.
+        rim_limit: the rim's part of a variance at which the passage begins. It is complete at 1.5 times this.
+        factor, wider: the Cholesky factor of A_SS and the next wider window, once something has needed them.
         corrected: whether `correct` has run.
         idle: the measurements that have gone elsewhere since the window was last used.
     """
 
-    def __init__(self, store: InformationStore, tile: np.ndarray, peak: float) -> None:
-        self.store, self.tile, self.peak = store, tile, peak
-        halo = store.basis.halo(peak)
-        self.footprint, self.most = rounded_tile(store.basis.dims, halo), store.basis.most_peak(halo)
+    def __init__(self, store: InformationStore, tile: np.ndarray, peak: float, halos: Sequence[int] = ()) -> None:
+        basis = store.basis
+        halo, *self._halos = halos or (basis.halo(peak), *basis.wider_halos(basis.halo(peak)))
+        self.store, self.tile, self.peak, self.most = store, tile, peak, basis.most_peak(halo)
+        self.footprint = rounded_tile(basis.dims, halo)
+        self.inner = len(rounded_tile(basis.dims, halo - rim_width(halo)))
+        self.rim_limit = _RIM_LIMIT[rim_width(halo)] if self._halos else 1.0
         self.factor: Tensor | None = None
+        self.wider: Window | None = None
         self.corrected, self.idle = False, 0
         self._marginal: Tensor | None = None
 
@@ -36,6 +59,11 @@ class Window:
     def around(cls, store: InformationStore, tile: tuple[int, ...]) -> "Window":
         array = np.array([tile])
         return cls(store, array, float(store.peaks(array)[0]))
+
+    def widened(self) -> "Window":
+        if self.wider is None:
+            self.wider = Window(self.store, self.tile, self.peak, self._halos)
+        return self.wider
 
     def factorised(self) -> Tensor:
         if self.factor is None:
@@ -47,7 +75,12 @@ class Window:
         """The variance of the basis functions' sum, at points in the tile's local coordinates."""
         basis = self.store.basis
         factor = self.factorised() if basis.white else self._marginalised()
-        return cholesky.inverse_forms(factor, basis.evaluate(local, self.footprint))
+        total, rim = cholesky.inverse_forms(factor, basis.evaluate(local, self.footprint), self.inner)
+        rows = (rim > self.rim_limit * total).nonzero()[:, 0]
+        if len(rows) == 0:
+            return total
+        shares = smoothstep((2 * (rim[rows] / total[rows] / self.rim_limit - 1)).clamp(max=1))
+        return total.index_add(0, rows, shares * (self.widened().variances(local[rows]) - total[rows]))
 
     def correct(self) -> float:
         """w_S += A_SS^-1 (b - A w)_S. Returns the squared length of the step, in posterior standard deviations."""

@@ -46,6 +46,21 @@ def test_a_streamed_random_walk(dims, noise):
     assert_exact(gp.solve(), x, y, noise**2, queries)
 
 
+@pytest.mark.parametrize(("along", "across", "noise"), [(0.15, 1.0, 0.1), (0.15, 1.0, 0.03), (0.9, 0.9, 0.01)])
+def test_regular_surveys_whose_errors_reach_far(along, across, noise):
+    """At about one line per lengthscale, a window of the usual width understates the deviation by over 10%."""
+    x = torch.cartesian_prod(*(torch.arange(0, 15, step, dtype=torch.float64) for step in (along, across)))
+    gp, queries = rbf_map(noise_std=noise), uniform(300, [15.0, 15.0])
+    y = draw(gp.covar_module, x, noise)
+    assert_exact(gp.update(x[:-1], y[:-1]), x[:-1], y[:-1], noise**2, queries)
+    for query in queries[:30].split(1):  # leaves wide windows held, which must follow the next measurement
+        gp(query).variance  # noqa: B018
+    gp.update(query, y[-1:])
+    torch.testing.assert_close(gp(query).variance[0], gp(queries).variance[29], atol=0, rtol=1e-7)
+    line = queries[0] + torch.linspace(0, 3, 3000, dtype=torch.float64)[:, None]
+    assert gp(line).stddev.log().diff(n=2).abs().max() < 1e-3
+
+
 @given(st.integers(0, 2**31), st.lists(st.sampled_from([1, 1, 1, 3, 20, "ask", "merge"]), min_size=5, max_size=25))
 def test_any_mix_of_updates_queries_and_merges(seed, actions):
     torch.manual_seed(seed)

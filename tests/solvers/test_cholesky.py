@@ -16,7 +16,9 @@ def test_solves_read_only_the_upper_triangle(backend, matrix, count):
     vectors = torch.randn(count, 37, dtype=torch.float64)
     solved = torch.linalg.solve(matrix, vectors.T).T
     torch.testing.assert_close(cholesky.solve(factor, vectors[0]), solved[0])
-    torch.testing.assert_close(cholesky.inverse_forms(factor, vectors.clone()), (solved * vectors).sum(1))
+    total, rim = cholesky.inverse_forms(factor, vectors.clone(), 20)
+    torch.testing.assert_close(total, (solved * vectors).sum(1))
+    torch.testing.assert_close(total - rim, (vectors[:, :20] @ matrix[:20, :20].inverse() * vectors[:, :20]).sum(1))
 
 
 def test_an_indefinite_matrix_is_reported(backend, matrix):
