@@ -56,8 +56,19 @@ def map_figure(
             # Deviations among the data are often a hundredth of those outside, and a linear scale would hide them.
             logarithmic = values is std and image.max() > 10 * image.min()
             scale, ticks = ("log", LogLocator(subs=(1, 2, 5))) if logarithmic else ("linear", None)
-            drawn = axes.imshow(image, origin="lower", extent=extent, aspect=aspect, cmap=colours, norm=scale)
-            bar = figure.colorbar(drawn, ax=axes, ticks=ticks, format="%g" if logarithmic else None)
+            least, most = (
+                (None, None) if values is std else np.quantile(image, [0.001, 0.999])
+            )  # a spike must not wash it out
+            drawn = axes.imshow(
+                image, origin="lower", extent=extent, aspect=aspect, cmap=colours, norm=scale, vmin=least, vmax=most
+            )
+            bar = figure.colorbar(
+                drawn,
+                ax=axes,
+                ticks=ticks,
+                extend="neither" if values is std else "both",
+                format="%g" if logarithmic else None,
+            )
             bar.set_label(label, **_PLAIN)
             axes.set_title(title + where, **_PLAIN)
             _label(axes, inputs[0], inputs[1])

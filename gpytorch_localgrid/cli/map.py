@@ -41,6 +41,8 @@ def run(
             "--like takes the lengthscale, deviations and spacing from its map, so they cannot also be given."
         )
 
+    import numpy as np
+
     from ..io.survey import Columns
     from ..io.tables import Table
     from ..models import surveying
@@ -65,7 +67,7 @@ def run(
     gp.metadata, gp.memory_limit = (Columns.of(model) if like else columns).as_metadata(), memory_limit * 1e9
     survey = steps.read(files, columns, skip_invalid)
     held = surveying.held_out_rows(*survey.x.shape)
-    training, testing = survey.rows(~held), survey.rows(held)
+    training = survey.without(list(held.values()))
 
     if not like:
         if survey.noise is not None and noise_std is None:
@@ -77,11 +79,13 @@ def run(
                 fit(gp, training.x, training.y, training.noise)
     steps.add(gp, training)
     steps.print_hyperparameters(gp)
-    if held.any():
+    if held:
         with progress("Scoring"):
-            gp.metadata["held_out"] = surveying.scores(gp, testing.x, testing.y, testing.noise)
+            gp.metadata["held_out"] = [
+                {"run": run, **surveying.scores(gp, *survey.rows(rows)[:3])} for run, rows in held.items()
+            ]
         steps.print_scores(gp)
-        steps.add(gp, testing)
+        steps.add(gp, survey.rows(np.concatenate(list(held.values()))))
     else:
         print("There are too few rows to estimate a held-out error.")
     steps.write(gp, output)

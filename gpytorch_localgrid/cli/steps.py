@@ -87,14 +87,16 @@ def print_hyperparameters(gp: LocalGridGP) -> None:
 
 
 def print_scores(gp: LocalGridGP) -> None:
-    scores = gp.metadata.get("held_out")
-    for output, name in enumerate(Columns.of(gp).targets if scores else []):
-        assert scores
-        rmse, coverage, spread = (scores[key][output] for key in ("rmse", "coverage", "spread"))
-        print(
-            f"Held-out error of {name}, on {scores['count']:,} rows picked at random: RMSE {rmse:.4g} "
-            f"(their standard deviation is {spread:.4g}); 95% coverage {coverage:.1%}."
-        )
-        # Three standard errors of the coverage, so that a small sample does not raise a false alarm.
-        if coverage < 0.92 - 3 * (0.95 * 0.05 / scores["count"]) ** 0.5:
-            print("  The error bars are too narrow. Let the noise and lengthscale be fitted, or look for outliers.")
+    tests = gp.metadata.get("held_out", [])
+    for output, name in enumerate(Columns.of(gp).targets if tests else []):
+        print(f"Held-out error of {name}, whose standard deviation is {tests[0]['spread'][output]:.4g}:")
+        for test in tests:
+            how = "picked at random" if test["run"] == 1 else f"in runs of {test['run']}"
+            print(
+                f"  RMSE {test['rmse'][output]:.4g}, 95% coverage {test['coverage'][output]:.1%} on {test['count']:,} rows {how}"
+            )
+        # Allow three standard errors, so that a small sample does not raise a false alarm.
+        if any(
+            test["coverage"][output] < 0.92 - 3 * (0.95 * 0.05 * test["run"] / test["count"]) ** 0.5 for test in tests
+        ):
+            print("  The error bars are too narrow: the noise is set too low, or the field is rougher than the kernel.")

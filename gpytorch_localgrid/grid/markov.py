@@ -2,7 +2,7 @@
 
 The inverse of a kernel matrix is dense, and cutting it off makes it indefinite. But a stencil Q is the
 inverse of the kernel exactly if their spectra multiply to one, which is linear in Q. So Q is fitted to that
-by least squares (in the spirit of Rue and Tjelmeland's GMRF fits), and then checked on every frequency.
+by least squares, and then checked on every frequency.
 """
 
 import math

@@ -32,9 +32,8 @@ class Columns:
             targets = [spare.pop()]
         if not targets or not (inputs or 1 <= len(spare) <= 3):
             raise ValueError(
-                f"Cannot tell which columns of {table.path} to map. Its columns are {', '.join(table.columns)}, and "
-                f"the numeric ones are {', '.join(table.numeric_columns()) or 'none'}. Name 1 to 3 with --inputs, "
-                "and the measured one with --target."
+                f"Cannot tell which columns of {table.path} to map; it has {', '.join(table.columns)}. "
+                "Name 1 to 3 numeric ones with --inputs, and the measured one with --target."
             )
         columns = cls(inputs or spare, targets, noise)
         if len(columns.inputs) > 3:
@@ -68,6 +67,12 @@ class Survey(NamedTuple):
 
     def rows(self, chosen: np.ndarray | slice) -> "Survey":
         return Survey(self.x[chosen], self.y[chosen], None if self.noise is None else self.noise[chosen])
+
+    def without(self, excluded: list[np.ndarray]) -> "Survey":
+        kept = np.ones(len(self.x), bool)
+        for rows in excluded:
+            kept[rows] = False
+        return self.rows(kept)
 
 
 def check_distinct(paths: Sequence[Path]) -> None:

@@ -86,14 +86,20 @@ class Table:
                     yield pd.DataFrame(rows, lines, dtype=object)
 
     def numeric_columns(self) -> list[str]:
-        """The named columns that mostly hold numbers."""
+        """The named columns that mostly hold numbers, for guessing their roles."""
         chunk = next(self.chunks(), None)
         if chunk is None:
             raise ValueError(f"{self.path} has a header but no rows.")
-        sample, found = chunk.iloc[:: len(chunk) // 2000 + 1], []
+        found = []
         for number, name in enumerate(self.columns):
-            cells = sample[number].str.strip()
+            cells = chunk[number][chunk[number] != ""]
+            cells = cells.iloc[:: len(cells) // 2000 + 1].str.strip()
             cells = cells[~cells.str.lower().isin(_MISSING)]
+            if name and len(cells) == 0:
+                raise ValueError(
+                    f"{self.path}: column {name!r} is empty, so it is unclear which columns are meant. "
+                    "Name them with --inputs and --target."
+                )
             numbers = cells.str.fullmatch(_NUMBER_LIKE) & ~cells.str.fullmatch(_DATE)
             if name and not name.startswith("Unnamed: ") and numbers.sum() > len(cells) / 2:
                 found.append(name)

@@ -12,6 +12,7 @@ from .hyperparameters import assign, noise_variances, parameters_with_constraint
 from .local_grid_gp import LocalGridGP
 
 _PART = 20_000
+_RUN = 20
 
 
 def rbf_map(
@@ -97,12 +98,16 @@ def answers_in_parts(
     return Answers(*result)
 
 
-def held_out_rows(count: int, dims: int) -> np.ndarray:
-    """A mask for a tenth of the rows at random, up to a number that is quick to score; none if there are few."""
-    held = np.zeros(count, bool)
-    if count >= 100:
-        held[np.random.default_rng(0).choice(count, min(count // 10, 2000 if dims < 3 else 500), replace=False)] = True
-    return held
+def held_out_rows(count: int, dims: int) -> dict[int, np.ndarray]:
+    """Rows to score a map on, by the length of the runs that they come in: a tenth, up to what is quick to score.
+
+    Along a track, single rows have close neighbours and flatter the map. Runs show how it bridges a gap.
+    """
+    rng, total = np.random.default_rng(0), min(count // 10, 2000 if dims < 3 else 600)
+    if total < 400:
+        return {1: rng.choice(count, total, replace=False)} if total >= 10 else {}
+    runs = (_RUN * rng.choice(count // _RUN, total // 2 // _RUN, replace=False)[:, None] + np.arange(_RUN)).ravel()
+    return {1: np.setdiff1d(rng.choice(count, total // 2, replace=False), runs), _RUN: runs}
 
 
 def scores(gp: LocalGridGP, x: np.ndarray, y: np.ndarray, noise: np.ndarray | None) -> dict[str, Any]:
