@@ -93,7 +93,8 @@ def print_scores(gp: LocalGridGP) -> None:
         for test in tests:
             how = "picked at random" if test["run"] == 1 else f"in runs of {test['run']}"
             print(
-                f"  RMSE {test['rmse'][output]:.4g}, 95% coverage {test['coverage'][output]:.1%} on {test['count']:,} rows {how}"
+                f"  RMSE {test['rmse'][output]:.4g}, 95% coverage {test['coverage'][output]:.1%} "
+                f"on {test['count']:,} rows {how}"
             )
         # Allow three standard errors, so that a small sample does not raise a false alarm.
         if any(

@@ -34,6 +34,8 @@ class Columns:
             raise ValueError(
                 f"Cannot tell which columns of {table.path} to map; it has {', '.join(table.columns)}. "
                 "Name 1 to 3 numeric ones with --inputs, and the measured one with --target."
+                + " If its first line is a title, remove it."
+                * (table.columns.count("") > 1)
             )
         columns = cls(inputs or spare, targets, noise)
         if len(columns.inputs) > 3:
@@ -88,6 +90,7 @@ def read_survey(paths: Sequence[Path], columns: Columns, skip_invalid: bool) -> 
         for name in columns.names:
             table.position(name)
         for chunk in table.chunks():
+            table.check_not_a_summary(chunk)
             values = table.numbers(chunk, columns.names, skip_invalid, positive=columns.noise)
             parts.append(values[~np.isnan(values).any(1)])
             skipped += len(values) - len(parts[-1])

@@ -26,6 +26,8 @@ _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 # Also what was meant as a number but is spelled in a way we do not read, so that it is reported and not passed over.
 _NUMBER_LIKE = r"[+\-\u2212]?[$\u20ac]?[\d.,][\d.,' \u00a0\u202f]*(?:[eEdD][+-]?\d+)?%?"
+# Looser still, for guessing: a number with a unit, or in brackets. Taking it for text would shift the columns' roles.
+_QUANTITY = rf"\(?{_NUMBER_LIKE} ?\D{{0,4}}"
 _DATE = r"\d{1,4}[./-]\d{1,2}[./-]\d{1,4}(?:[ T].*)?"
 _COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
     ".gz": (b"\x1f\x8b", gzip),
@@ -100,10 +102,20 @@ class Table:
                     f"{self.path}: column {name!r} is empty, so it is unclear which columns are meant. "
                     "Name them with --inputs and --target."
                 )
-            numbers = cells.str.fullmatch(_NUMBER_LIKE) & ~cells.str.fullmatch(_DATE)
+            numbers = cells.str.fullmatch(_QUANTITY) & ~cells.str.fullmatch(_DATE)
             if name and not name.startswith("Unnamed: ") and numbers.sum() > len(cells) / 2:
                 found.append(name)
         return found
+
+    def check_not_a_summary(self, chunk: pd.DataFrame) -> None:
+        """A spreadsheet's last row is often a total, which would pass for a measurement."""
+        labels = [
+            cell for cell in chunk.iloc[-1] if re.fullmatch(r"(?i)(grand |sub)?(totals?|sum|average):?", cell.strip())
+        ]
+        if labels and (chunk == labels[0]).any(axis=1).sum() == 1:
+            raise ValueError(
+                f"{self.path}, line {chunk.index[-1]} is labelled {labels[0]!r}, so it is no measurement. Remove it."
+            )
 
     def position(self, name: str) -> int:
         """An exact match wins; otherwise case does not matter."""

@@ -76,6 +76,7 @@ class LocalGridGP(gpytorch.Module):
         self.metadata: dict[str, Any] = {}
         self._spacing, self._prediction = None if spacing is None else float(spacing), prediction
         self._content: Content | None = None
+        self._steps: list[np.ndarray] | None = None  # a lattice to adopt, in place of one that follows from `spacing`
         self._skipped = 0
         self._incoming: dict[str, Any] | None = None
         self.register_load_state_dict_post_hook(_restore_content)
@@ -267,7 +268,7 @@ class LocalGridGP(gpytorch.Module):
     def _new_content(self, dims: int, outputs: int, steps: list[np.ndarray] | None = None) -> Content:
         modules = (self.covar_module, self.likelihood, self.mean_module)
         hyperparameters.check_modules(*modules)
-        return Content(modules, dims, outputs, self._prediction, self._device(), self._spacing, steps)
+        return Content(modules, dims, outputs, self._prediction, self._device(), self._spacing, steps or self._steps)
 
     def _update_point(self, x: Any, y: Any, noise: Any) -> bool:
         """A shortcut past the tensor operations. It declines anything unusual, and leaves that to the full checks."""

@@ -48,7 +48,9 @@ def rbf_map(
 
 def empty_like(gp: LocalGridGP) -> LocalGridGP:
     """A map without data that can be merged with this one. The two share their modules."""
-    return LocalGridGP(gp.covar_module, gp.likelihood, gp.mean_module, spacing=gp._spacing, prediction=gp._prediction)
+    twin = LocalGridGP(gp.covar_module, gp.likelihood, gp.mean_module, spacing=gp._spacing, prediction=gp._prediction)
+    twin._steps = [field.basis.steps for field in gp._content.fields] if gp._content else None
+    return twin
 
 
 def set_mean(gp: LocalGridGP, y: np.ndarray) -> None:

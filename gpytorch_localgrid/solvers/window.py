@@ -15,7 +15,6 @@ from ..grid.store import InformationStore
 from ..grid.tiles import gather
 from . import cholesky
 
-
 Share = TypeVar("Share", float, Tensor)
 
 # By the width of the rim: the part of a variance that may come from it before a wider window is consulted.
@@ -45,7 +44,8 @@ class Window:
 
     def __init__(self, store: InformationStore, tile: np.ndarray, peak: float, halos: Sequence[int] = ()) -> None:
         basis = store.basis
-        halo, *self._halos = halos or (basis.halo(peak), *basis.wider_halos(basis.halo(peak)))
+        halo = halos[0] if halos else basis.halo(peak)
+        self._halos = halos[1:] if halos else basis.wider_halos(halo)
         self.store, self.tile, self.peak, self.most = store, tile, peak, basis.most_peak(halo)
         self.footprint = rounded_tile(basis.dims, halo)
         self.inner = len(rounded_tile(basis.dims, halo - rim_width(halo)))

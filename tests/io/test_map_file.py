@@ -124,7 +124,7 @@ FIXTURES = Path(__file__).parent / "maps"
 
 @pytest.mark.parametrize(("name", "dims"), [("rbf", 2), ("matern", 1), ("published", 1)])
 def test_files_of_format_1_keep_opening(name, dims):
-    """Each holds one measurement, 3 at (0.3, ...), under mean 1, variance 4, noise 1 and lengthscale 2. Never rewrite them."""
+    """Each holds one measurement, 3 at (0.3, ...), under mean 1, variance 4, noise 1 and lengthscale 2."""
     gp, spot = lg.load(FIXTURES / f"v1-{name}.lgm"), tensor([[0.3] * dims])
     assert (gp(spot).mean.item(), gp(spot).variance.item()) == pytest.approx((1 + 2 * 4 / 5, 4 / 5), rel=0.01)
     gp.update(spot, tensor([3.0]))
