@@ -9,6 +9,10 @@ class MapSizeError(ValueError):
     """The work would take more memory than allowed. Nothing was changed."""
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def format_bytes(count: float) -> str:
     for unit in ("bytes", "kB", "MB", "GB"):
         if count < 999.5:

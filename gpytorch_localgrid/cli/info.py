@@ -1,4 +1,4 @@
-from .._errors import format_bytes
+from .._errors import counted, format_bytes
 from . import options
 
 
@@ -9,7 +9,7 @@ def run(map_file: options.MapFile) -> None:
     from . import steps
 
     gp = load(map_file)
-    print(f"{map_file}: {gp.num_points:,} measurements, {format_bytes(map_file.stat().st_size)}")
+    print(f"{map_file}: {counted(gp.num_points, 'measurement')}, {format_bytes(map_file.stat().st_size)}")
     if (content := gp._content) is None:
         return
     for name, low, high in zip(Columns.of(gp).inputs, content.low, content.high, strict=True):

@@ -43,7 +43,7 @@ def run(
 
     import numpy as np
 
-    from ..io.survey import Columns
+    from ..io.survey import SCORES, Columns
     from ..io.tables import Table
     from ..models import surveying
     from ..models.fitting import fit
@@ -66,6 +66,10 @@ def run(
         )
     gp.metadata, gp.memory_limit = (Columns.of(model) if like else columns).as_metadata(), memory_limit * 1e9
     survey = steps.read(files, columns, skip_invalid)
+    if not (like or inputs or target):
+        unused = [name for name in Table(files[0]).columns if name and name not in columns.names and name != noise]
+        if unused:
+            print(f"Not used, as they do not hold numbers: {', '.join(unused)}.")
     held = surveying.held_out_rows(*survey.x.shape)
     training = survey.without(list(held.values()))
 
@@ -81,7 +85,7 @@ def run(
     steps.print_hyperparameters(gp)
     if held:
         with progress("Scoring"):
-            gp.metadata["held_out"] = [
+            gp.metadata[SCORES] = [
                 {"run": run, **surveying.scores(gp, *survey.rows(rows)[:3])} for run, rows in held.items()
             ]
         steps.print_scores(gp)

@@ -18,7 +18,7 @@ def run(
     options.check_output(output, [])
 
     from ..io.map_file import load
-    from ..io.survey import Columns, check_distinct
+    from ..io.survey import COLUMNS, SCORES, Columns, check_distinct
     from . import steps
 
     check_distinct(maps)
@@ -26,7 +26,7 @@ def run(
     gp.memory_limit = memory_limit * 1e9
     for path in maps[1:]:
         other = load(path)
-        if "columns" in gp.metadata and "columns" in other.metadata:
+        if COLUMNS in gp.metadata and COLUMNS in other.metadata:
             mine, theirs = (f"{', '.join(c.targets)} over {', '.join(c.inputs)}" for c in map(Columns.of, (gp, other)))
             if mine.casefold() != theirs.casefold():
                 raise ValueError(f"{maps[0]} maps {mine}, but {path} maps {theirs}. Build one with --like the other.")
@@ -34,6 +34,6 @@ def run(
             gp.merge(other)
         except ValueError as error:
             raise ValueError(f"{maps[0]} and {path}: {error} See `localgrid map --like`.") from None
-    gp.metadata.pop("held_out", None)
+    gp.metadata.pop(SCORES, None)
     steps.solve(gp)
     steps.write(gp, output)

@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
+from .._errors import counted
 from . import options
 from .console import progress
 
@@ -33,8 +34,7 @@ def run(
     gp, table = steps.open_map(map_file), Table(queries)
     columns = steps.renamed(gp, inputs, None, None)
     needed, dims = columns.inputs + ([noise] if noise else []), len(columns.inputs)
-    for name in needed:
-        table.position(name)
+    table.positions(needed)
     added = [
         f"{target}_{kind}" if len(columns.targets) > 1 else kind
         for target in columns.targets
@@ -66,4 +66,4 @@ def run(
         if old != new:
             print(f"The query's column {old} is now called {new}.")
     if output.is_file():
-        print(f"Wrote {output}: {counts[0]:,} rows" + (f", of which {counts[1]:,} were skipped." if counts[1] else "."))
+        print(f"Wrote {output}: {counted(counts[0], 'row')}" + (f", {counts[1]:,} skipped." if counts[1] else "."))

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import format_bytes
+from .._errors import counted, format_bytes
 from ..io.map_file import load, save
-from ..io.survey import Columns, Survey, read_survey
+from ..io.survey import COLUMNS, SCORES, Columns, Survey, read_survey
 from ..models.local_grid_gp import LocalGridGP
 from .console import progress
 from .options import names
@@ -23,24 +23,35 @@ def open_map(path: Path) -> LocalGridGP:
 def renamed(gp: LocalGridGP, inputs: str | None, target: str | None, noise: str | None) -> Columns:
     """The map's columns, under the names that the options give them in this file."""
     kept = Columns.of(gp)
-    return Columns(
+    columns = Columns(
         names(inputs, "--inputs", len(kept.inputs)) or kept.inputs,
         names(target, "--target", len(kept.targets)) or kept.targets,
         kept.noise if noise is None else noise or None,
     )
+    roles = kept.inputs + kept.targets
+    for name, role in zip(columns.inputs + columns.targets, roles, strict=True):
+        if COLUMNS in gp.metadata and name != role and name in roles:
+            raise ValueError(
+                f"This would use the column {name!r} as the map's {role!r}, although the map has a {name!r} too. "
+                f"Name the columns in the map's order ({', '.join(roles)}), or rename them in the file."
+            )
+    return columns
 
 
 def read(files: Sequence[Path], columns: Columns, skip_invalid: bool) -> Survey:
     with progress("Reading"):
         survey = read_survey(files, columns, skip_invalid)
-    print(f"Read {len(survey.x):,} measurements of {', '.join(columns.targets)} over {', '.join(columns.inputs)}.")
+    print(
+        f"Read {counted(len(survey.x), 'measurement')} "
+        f"of {', '.join(columns.targets)} over {', '.join(columns.inputs)}."
+    )
     if survey.skipped:
-        print(f"Skipped {survey.skipped:,} row{'s' * (survey.skipped > 1)} with missing or invalid values.")
+        print(f"Skipped {counted(survey.skipped, 'row')} with missing or invalid values.")
     return survey
 
 
 def add(gp: LocalGridGP, survey: Survey) -> None:
-    with progress(f"Adding {len(survey.x):,} measurements"):
+    with progress(f"Adding {counted(len(survey.x), 'measurement')}"):
         gp.update(survey.x, survey.y, survey.noise)
     solve(gp)
 
@@ -52,7 +63,7 @@ def solve(gp: LocalGridGP) -> None:
 
 def write(gp: LocalGridGP, path: Path) -> None:
     save(gp, path)
-    print(f"Wrote {path}: {gp.num_points:,} measurements, {format_bytes(path.stat().st_size)}.")
+    print(f"Wrote {path}: {counted(gp.num_points, 'measurement')}, {format_bytes(path.stat().st_size)}.")
 
 
 def write_picture(
@@ -87,7 +98,7 @@ def print_hyperparameters(gp: LocalGridGP) -> None:
 
 
 def print_scores(gp: LocalGridGP) -> None:
-    tests = gp.metadata.get("held_out", [])
+    tests = gp.metadata.get(SCORES, [])
     for output, name in enumerate(Columns.of(gp).targets if tests else []):
         print(f"Held-out error of {name}, whose standard deviation is {tests[0]['spread'][output]:.4g}:")
         for test in tests:

@@ -15,10 +15,11 @@ def run(
     The columns are the ones that the map was built from, unless others are named.
     """
     from ..io.map_file import load
+    from ..io.survey import SCORES
     from . import steps
 
     gp = load(map_file)
     gp.memory_limit = memory_limit * 1e9
     steps.add(gp, steps.read(files, steps.renamed(gp, inputs, target, noise), skip_invalid))
-    gp.metadata.pop("held_out", None)
+    gp.metadata.pop(SCORES, None)
     steps.write(gp, map_file)

@@ -43,7 +43,8 @@ class KernelProfile:
         self.is_gaussian = np.allclose(self.shape, np.exp(-0.5 * np.square(probes).sum(1)), rtol=0, atol=1e-10)
         if not self.is_gaussian and self.distance_to(_NEGLIGIBLE) >= _MOST_LENGTHS:
             raise self.refusal(
-                f"it decays too slowly: points {_MOST_LENGTHS} lengthscales apart still correlate by over {_NEGLIGIBLE}"
+                f"it decays too slowly: the correlation falls to 0.6 at a distance of {self.lengths[0]:.3g}, "
+                f"but is still above {_NEGLIGIBLE} at {_MOST_LENGTHS} times that"
             )
 
     def covariance(self, offsets: Tensor, origin: Tensor | None = None) -> Tensor:

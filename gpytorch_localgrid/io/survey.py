@@ -10,6 +10,9 @@ import numpy as np
 from ..models.local_grid_gp import LocalGridGP
 from .tables import Table
 
+# The keys of a map's metadata that the command line uses.
+COLUMNS, SCORES = "localgrid.columns", "localgrid.held_out"
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -18,6 +21,10 @@ class Columns:
     inputs: list[str]
     targets: list[str]
     noise: str | None = None
+
+    def __post_init__(self) -> None:
+        if len(set(self.names)) < len(self.names):
+            raise ValueError(f"A column can have only one role, but {', '.join(self.names)} were named.")
 
     @classmethod
     def choose(cls, table: Table, inputs: list[str] | None, targets: list[str] | None, noise: str | None) -> "Columns":
@@ -40,15 +47,13 @@ class Columns:
         columns = cls(inputs or spare, targets, noise)
         if len(columns.inputs) > 3:
             raise ValueError(f"A map has 1 to 3 inputs, but --inputs names {len(columns.inputs)}.")
-        if len({table.position(name) for name in columns.names}) < len(columns.names):
-            raise ValueError(f"A column can have only one role, but {', '.join(columns.names)} were named.")
         return columns
 
     @classmethod
     def of(cls, gp: LocalGridGP) -> "Columns":
         """The names kept in a map. One made in Python has none, and gets x, y, z and value."""
-        if "columns" in gp.metadata:
-            return cls(**gp.metadata["columns"])
+        if COLUMNS in gp.metadata:
+            return cls(**gp.metadata[COLUMNS])
         dims, outputs = gp._shape()
         targets = ["value"] if (outputs or 1) == 1 else [f"value{number + 1}" for number in range(outputs or 1)]
         return cls(list("xyz"[: dims or 2]), targets)
@@ -58,7 +63,7 @@ class Columns:
         return self.inputs + self.targets + ([self.noise] if self.noise else [])
 
     def as_metadata(self) -> dict[str, Any]:
-        return {"columns": asdict(self)}
+        return {COLUMNS: asdict(self)}
 
 
 class Survey(NamedTuple):
@@ -87,8 +92,12 @@ def read_survey(paths: Sequence[Path], columns: Columns, skip_invalid: bool) -> 
     check_distinct(paths)
     parts, skipped = [np.empty((0, len(columns.names)))], 0
     for table in map(Table, paths):
-        for name in columns.names:
-            table.position(name)
+        if columns.noise and columns.noise.casefold() not in map(str.casefold, table.columns):
+            raise ValueError(
+                f"{table.path} has no noise column {columns.noise!r}; its columns are {', '.join(table.columns)}. "
+                "Name another with --noise, or use none with --noise ''."
+            )
+        table.positions(columns.names)
         for chunk in table.chunks():
             table.check_not_a_summary(chunk)
             values = table.numbers(chunk, columns.names, skip_invalid, positive=columns.noise)

@@ -18,6 +18,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from .._errors import counted
 from .atomic import replacing
 
 _CHUNK_ROWS = 200_000
@@ -28,6 +29,7 @@ _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _NUMBER_LIKE = r"[+\-\u2212]?[$\u20ac]?[\d.,][\d.,' \u00a0\u202f]*(?:[eEdD][+-]?\d+)?%?"
 # Looser still, for guessing: a number with a unit, or in brackets. Taking it for text would shift the columns' roles.
 _QUANTITY = rf"\(?{_NUMBER_LIKE} ?\D{{0,4}}"
+_SUMMARY = r"(?i)(grand |sub)?(totals?|sum|average):?"
 _DATE = r"\d{1,4}[./-]\d{1,2}[./-]\d{1,4}(?:[ T].*)?"
 _COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
     ".gz": (b"\x1f\x8b", gzip),
@@ -109,13 +111,17 @@ class Table:
 
     def check_not_a_summary(self, chunk: pd.DataFrame) -> None:
         """A spreadsheet's last row is often a total, which would pass for a measurement."""
-        labels = [
-            cell for cell in chunk.iloc[-1] if re.fullmatch(r"(?i)(grand |sub)?(totals?|sum|average):?", cell.strip())
-        ]
+        labels = [cell for cell in chunk.iloc[-1] if re.fullmatch(_SUMMARY, cell.strip())]
         if labels and (chunk == labels[0]).any(axis=1).sum() == 1:
             raise ValueError(
                 f"{self.path}, line {chunk.index[-1]} is labelled {labels[0]!r}, so it is no measurement. Remove it."
             )
+
+    def positions(self, names: list[str]) -> list[int]:
+        found = [self.position(name) for name in names]
+        if len(set(found)) < len(found):
+            raise ValueError(f"A column of {self.path} can have only one role, but {', '.join(names)} were named.")
+        return found
 
     def position(self, name: str) -> int:
         """An exact match wins; otherwise case does not matter."""
@@ -174,7 +180,8 @@ class Table:
         width = len(self.columns)
         if "".join(row[width:]).strip() or "".join(self.columns[len(row) :]):
             raise ValueError(
-                f"{self.path}, line {line} has {len(row)} values, but line {self._skipped + 1} has {width}. Give every "
+                f"{self.path}, line {line} has {counted(len(row), 'value')}, "
+                f"but line {self._skipped + 1} has {width}. Give every "
                 "row one value per column, and remove any title or start it with #."
             )
         return (row + [""] * width)[:width]

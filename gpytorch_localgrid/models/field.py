@@ -32,6 +32,8 @@ FARTHEST = 2.0**40
 _CHUNK = 2**21
 # Up to this many points are streamed one by one; more are a batch.
 _FEW_POINTS = 8
+# Noise below this share of the prior variance is raised to it: float64 would lose the prior beside it.
+_LEAST_NOISE = 1e-10
 
 
 def choose_steps(
@@ -70,6 +72,7 @@ class Field:
         self.unresolved = False  # whether the data have outgrown the lattice
         self._most_information = gaussian.most_information(self.basis.spacing) if self.basis.white else math.inf
         self._unchecked = 0.0  # a bound on the information streamed since that was last looked at
+        self._least_noise = _LEAST_NOISE * profile.variance
         self._steps: list[float] = steps.tolist()
         self._readings: weakref.WeakSet[Reading] = weakref.WeakSet()
 
@@ -93,6 +96,8 @@ class Field:
                 self.add_point(point, value - offset, variance)
             return
         self._before_change()
+        if noise.min() < self._least_noise:
+            noise, self.unresolved = noise.clamp(min=self._least_noise), True
         for points, values, variances in zip(x.split(_CHUNK), y.split(_CHUNK), noise.split(_CHUNK), strict=True):
             groups = group_by_tile(points / on_device(self.basis.steps, x))
             variance, missed = groups.sort(variances), self.basis.missed_variance(groups.local)
@@ -105,6 +110,8 @@ class Field:
         assert isinstance(self.solver, TrackingSolver)
         self._before_change()
         point = list(map(truediv, x, self._steps))
+        if noise < self._least_noise:
+            noise, self.unresolved = self._least_noise, True
         self.solver.add_point(point, 1 / noise, value)
         self._unchecked += self.basis.profile.variance / noise
         if self._unchecked > 0.05 * self._most_information:
@@ -207,16 +214,17 @@ class Field:
 
 def warn_unresolved(field: Field) -> None:
     spacing = field.basis.spacing
-    remedy = (
-        f"build the map with its spacing set to {spacing - 0.1:.2g}"
-        if spacing > 0.47
-        else "give them a realistic noise"
+    finer = (
+        f", or build the map with its spacing set to {spacing - 0.1:.2g}"
+        if field.basis.white and spacing > 0.47
+        else ""
     )
     warnings.warn(
         f"Somewhere the data are denser or more precise than a lattice of spacing {spacing:.2g} lengthscales resolves. "
-        f"There the answers may differ from the exact GP's by over a tenth of their standard deviation; {remedy}.",
+        f"There the answers may differ from the exact GP's by over a tenth of their standard deviation. "
+        f"Check that their noise is realistic{finer}.",
         AccuracyWarning,
-        stacklevel=3,
+        stacklevel=4,
     )
 
 

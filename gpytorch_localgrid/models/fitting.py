@@ -8,9 +8,11 @@ from typing import Any
 import gpytorch
 import numpy as np
 import torch
+from torch import nn
 
 from ..grid.profile import KernelProfile
-from .hyperparameters import check_modules, declared_dims, mean_values
+from .free_parameters import write_back
+from .hyperparameters import check_modules, declared_dims, float64_copy, mean_values, show
 from .inputs import read_batch
 from .local_grid_gp import LocalGridGP
 from .patch_likelihood import PatchLikelihood
@@ -33,6 +35,7 @@ def fit(
     It maximises the marginal likelihood summed over a bounded number of spatial patches, starting from values
     derived from the data. Parameters with ``requires_grad=False`` keep their values. Priors and constraints
     are honoured, except that GPyTorch's default floor of 1e-4 under the noise is lifted if it is in the way.
+    Float32 modules become float64 if they cannot hold the result.
 
     Args:
         x, y, noise, skip_invalid: as for `LocalGridGP.update`. With `noise`, the likelihood's own is not learned.
@@ -50,11 +53,39 @@ def fit(
             raise ValueError(
                 f"Fitting needs at least 3 measurements, and got {len(data.x)}. Set the hyperparameters by hand."
             )
-        model = PatchLikelihood(gp.covar_module, gp.likelihood, gp.mean_module, data)
+        modules = nn.ModuleDict({"kernel": gp.covar_module, "likelihood": gp.likelihood, "mean": gp.mean_module})
+        model = PatchLikelihood(modules, data)
         if model.free:
             _Search(model, np.random.default_rng(seed), progress or (lambda: None)).run()
-            model.write_back()
+            _check_mappable(model)
+            write_back(model.learned, modules)
+            if not _survives_rounding(model, modules):
+                write_back(model.learned, modules.double())
     return gp
+
+
+def _check_mappable(model: PatchLikelihood) -> None:
+    try:
+        for output in range(model.data.y.shape[1]):
+            KernelProfile(model.modules["kernel"], model.data.x.shape[1], output)
+    except ValueError as error:
+        values = "; ".join(
+            f"{free.path} {show(free.value)}" for free in model.learned if free.path.startswith("kernel")
+        )
+        raise ValueError(
+            f"The best fit ({values}) was not applied; constrain the kernel's parameters. {error}"
+        ) from None
+
+
+@torch.no_grad()
+def _survives_rounding(model: PatchLikelihood, modules: nn.ModuleDict) -> bool:
+    """Float32 parameters cannot hold a small signal on a large offset, or a trend far from the origin."""
+    rounded = float64_copy(modules)
+    if not all(parameter.isfinite().all() for parameter in rounded.parameters()):
+        return False
+    x, y = (values[:: len(values) // 1000 + 1] for values in (model.data.x, model.data.y))
+    wanted = mean_values(model.modules["mean"], x)
+    return bool(((mean_values(rounded["mean"], x) - wanted).abs() <= 1e-3 * (y - wanted).square().mean(0).sqrt()).all())
 
 
 class _Search:
@@ -79,7 +110,10 @@ class _Search:
         if model.with_role("lengthscale") and not self.extent.any():
             raise ValueError("All measurements are at one position, so no lengthscale can be fitted. Set it by hand.")
         self._start_scale(variance)
-        limits: dict[str, tuple[Any, Any]] = {"noise": (1e-6 * variance, 10 * variance)}
+        limits: dict[str, tuple[Any, Any]] = {
+            "noise": (1e-6 * variance, 10 * variance),
+            "alpha": (2.0, 100.0),  # a rational quadratic kernel with less decays too slowly
+        }
         if len(model.with_role("outputscale")) == 1:
             scale = model.with_role("outputscale")[0].value.flatten()
             limits["outputscale"] = (1e-4 * scale, 1e3 * scale)
@@ -124,13 +158,14 @@ class _Search:
         """Least squares. Returns each output's mean square about the result."""
         model, rows = self.model, torch.from_numpy(self.sample).to(self.model.data.x.device)
         x, y, mean = model.data.x[rows], model.data.y[rows], model.modules["mean"]
+        linear = list(mean.base_means) if isinstance(mean, gpytorch.means.MultitaskMean) else [mean]
         for free in model.with_role("weights"):
-            if isinstance(free.owner, gpytorch.means.LinearMean) and free.owner is mean:
-                centred = x - x.mean(0) if mean.bias is not None else x
-                slopes = torch.linalg.pinv(centred) @ y
+            if isinstance(free.owner, gpytorch.means.LinearMean) and free.owner in linear:
+                own = y if len(linear) == 1 else y[:, [linear.index(free.owner)]]
+                centred = [values - values.mean(0) * (free.owner.bias is not None) for values in (x, own)]
+                slopes = torch.linalg.pinv(centred[0]) @ centred[1]
                 free.set((slopes.T if free.raw.numel() == slopes.numel() else slopes.mean(1)).reshape(free.raw.shape))
                 model.free = [other for other in model.free if other is not free]
-                model.fixed.append(free)
         offsets = (y - mean_values(mean, x)).mean(0)
         constants = [free for free in model.with_role("constant") if free.path.startswith("mean")]
         for output, free in enumerate(constants):
@@ -172,7 +207,7 @@ class _Search:
                 for number, free in enumerate(lengthscales):
                     free.set(free.shaped(nearest * multiple * 3**number))
                 for free in noises:
-                    free.set(free.shaped(share * variance / len(noises)))
+                    free.set(free.shaped(share * variance / len(noises), torch.min))
                 loss = model.loss([patches])
                 self.on_step()
                 if loss < best[0]:

@@ -63,6 +63,15 @@ def differences(one: nn.Module, other: nn.Module) -> list[str]:
     ]
 
 
+def has_values(module: nn.Module, values: dict[str, Tensor]) -> bool:
+    """Whether these are its `natural_values`, up to float32 rounding."""
+    own = natural_values(module)
+    return own.keys() == values.keys() and all(
+        own[name].shape == value.shape and torch.allclose(own[name].cpu(), value.cpu(), rtol=2e-6, atol=0)
+        for name, value in values.items()
+    )
+
+
 def show(values: Any) -> str:
     return ", ".join(
         f"{value:.7g}" for value in torch.as_tensor(values, dtype=torch.float64, device="cpu").flatten()[:6].tolist()

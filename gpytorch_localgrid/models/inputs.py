@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 # Larger numbers would overflow once squared, and are in practice "no data" markers such as 3.4e38.
 _LARGEST = 1e30
@@ -37,6 +38,17 @@ def as_tensor(values: Any, name: str) -> Tensor:
     if values.is_complex():
         raise TypeError(f"{name} must be real; map its real and imaginary parts as two outputs.")
     return values if values.is_floating_point() else values.double()
+
+
+def check_plain_autograd(x: Any) -> None:
+    """Tiles are chosen from the values of x, which these ways of differentiating hide or would lose track of."""
+    if isinstance(x, Tensor) and (
+        torch._C._functorch.is_functorch_wrapped_tensor(x) or unpack_dual(x).tangent is not None
+    ):
+        raise NotImplementedError(
+            "A map does not support torch.func or forward-mode differentiation. Use x.requires_grad_() with "
+            "torch.autograd.grad, and leading dimensions of x in place of vmap."
+        )
 
 
 def as_points(x: Tensor, dims: int | None) -> Tensor:

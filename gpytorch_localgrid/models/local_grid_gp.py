@@ -38,7 +38,7 @@ class LocalGridGP(gpytorch.Module):
         memory_limit: the bytes that the map's statistics may take. It can be changed later.
 
     Attributes:
-        metadata: any JSON data to keep with the map. The command line stores its column names here.
+        metadata: any JSON data to keep with the map. Keys that start with "localgrid." are the command line's.
 
     Example:
         >>> import gpytorch, torch
@@ -71,6 +71,8 @@ class LocalGridGP(gpytorch.Module):
             raise ValueError(f"spacing is in lengthscales and must be between 0.01 and 1, not {spacing}.")
         if not isinstance(prediction, LocalPrediction | None):
             raise TypeError(f"prediction must be a LocalPrediction or None, not {prediction!r}.")
+        if not isinstance(memory_limit, int | float):
+            raise TypeError(f"memory_limit must be a number of bytes, or math.inf, not {memory_limit!r}.")
         self.covar_module, self.likelihood, self.mean_module = covar_module, likelihood, mean
         self.memory_limit = memory_limit
         self.metadata: dict[str, Any] = {}
@@ -78,7 +80,7 @@ class LocalGridGP(gpytorch.Module):
         self._content: Content | None = None
         self._steps: list[np.ndarray] | None = None  # a lattice to adopt, in place of one that follows from `spacing`
         self._skipped = 0
-        self._incoming: dict[str, Any] | None = None
+        self._incoming: tuple[dict[str, Any], list[tuple[Tensor, Tensor]]] | None = None
         self.register_load_state_dict_post_hook(_restore_content)
         dims, _ = self._shape()
         inputs.as_points(torch.zeros(0, dims or 1), None)
@@ -181,6 +183,7 @@ class LocalGridGP(gpytorch.Module):
         `MultitaskMultivariateNormal`. Pass the result through the likelihood to add measurement noise.
         """
         content = self._checked_content()
+        inputs.check_plain_autograd(x)
         if content and (point := inputs.plain_point(x)) and content.tracks(point):
             readings = content.read_point(point)
             mean = readings[0].mean if len(readings) == 1 else torch.stack([reading.mean for reading in readings], 1)
@@ -207,11 +210,12 @@ class LocalGridGP(gpytorch.Module):
     def get_extra_state(self) -> dict[str, Any]:
         """What `state_dict` holds besides the hyperparameters."""
         settings, tensors = self._state()
-        return {"settings": settings, "tensors": {name: tensor.clone() for name, tensor in tensors.items()}}
+        copies = {name: tensor.clone() for name, tensor in tensors.items()}
+        return {"settings": settings, "tensors": copies, "mean": hyperparameters.natural_values(self.mean_module)}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         # The hyperparameters are loaded after this, so the map is rebuilt by a hook that runs after them.
-        self._incoming = state
+        self._incoming = state, [(tensor, tensor.detach().clone()) for tensor in (*self.parameters(), *self.buffers())]
 
     def _state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         content = self._checked_content()
@@ -305,9 +309,17 @@ class LocalGridGP(gpytorch.Module):
 
 def _restore_content(gp: nn.Module, incompatible_keys: object) -> None:
     assert isinstance(gp, LocalGridGP)
-    state, gp._incoming = gp._incoming, None
-    if state is not None:
+    if gp._incoming is None:
+        return
+    (state, before), gp._incoming = gp._incoming, None
+    try:
+        if state["settings"]["content"] and not hyperparameters.has_values(gp.mean_module, state["mean"]):
+            raise ValueError("The stored map was built with another mean than this model's.")
         gp._restore(state["settings"], state["tensors"])
+    except ValueError:
+        for tensor, old in before:
+            tensor.data.copy_(old)
+        raise
 
 
 def _shaped_like(mean: Tensor, x: Tensor, outputs: int) -> Tensor:

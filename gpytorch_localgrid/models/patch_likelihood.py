@@ -2,94 +2,30 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import gpytorch
 import numpy as np
 import scipy.optimize
 import torch
-from gpytorch.constraints import Positive
 from torch import Tensor, nn
 
-from .hyperparameters import (
-    assign,
-    float64_copy,
-    mean_values,
-    measurement_noise,
-    natural_values,
-    parameters_with_constraints,
-)
+from .free_parameters import Free, free_parameters
+from .hyperparameters import float64_copy, mean_values, measurement_noise
 from .inputs import Batch
 
 
-class Free(NamedTuple):
-    """A parameter to learn. It is searched by its logarithm if `positive`, and otherwise as it is."""
-
-    path: str
-    owner: nn.Module
-    name: str
-    positive: bool
-    low: Tensor  # the user's constraint
-    high: Tensor
-
-    @property
-    def raw(self) -> Tensor:
-        return getattr(self.owner, self.name)
-
-    @property
-    def role(self) -> str:
-        name = self.name.removeprefix("raw_")
-        return {"task_noises": "noise", "bias": "constant"}.get(name, name)
-
-    @property
-    def value(self) -> Tensor:
-        return self.raw.detach().exp() if self.positive else self.raw.detach().clone()
-
-    def shaped(self, values: Any) -> Tensor:
-        """Per-axis or per-output values in this parameter's shape; their mean where it is shared."""
-        values = torch.as_tensor(values, dtype=torch.float64, device=self.raw.device)
-        if self.role == "lengthscale" and values.numel() == self.raw.shape[-1]:
-            return values.expand(self.raw.shape)
-        if self.role != "lengthscale" and values.numel() == self.raw.numel():
-            return values.reshape(self.raw.shape)
-        return values.mean().expand(self.raw.shape)
-
-    def set(self, value: Tensor) -> None:
-        value = value.clamp(self.low, self.high)
-        self.raw.data.copy_(value.log() if self.positive else value)
-
-
-def has_default_noise_floor(constraint: Any) -> bool:
-    """GPyTorch keeps noise above 1e-4 to guard its own solvers. For small units that is far above the real noise."""
-    return (
-        type(constraint) is gpytorch.constraints.GreaterThan and abs(float(constraint.lower_bound.max()) - 1e-4) < 1e-10
-    )
-
-
 class PatchLikelihood:
-    """Works on float64 copies of the modules, which `write_back` copies to the originals."""
+    """Works on a float64 copy of `modules`, which are named kernel, likelihood and mean."""
 
-    def __init__(self, kernel: nn.Module, likelihood: nn.Module, mean: nn.Module, data: Batch) -> None:
-        self._originals = nn.ModuleDict({"kernel": kernel, "likelihood": likelihood, "mean": mean})
-        self.modules, self.data = float64_copy(self._originals), data
-        self.free: list[Free] = []
-        self.fixed: list[Free] = []  # learned by other means than the search
-        values = natural_values(self.modules)
-        unused = data.noise is not None and not isinstance(
-            likelihood, gpytorch.likelihoods.FixedNoiseGaussianLikelihood
-        )
-        for path, owner, name, constraint in parameters_with_constraints(self.modules):
-            raw = getattr(owner, name)
-            if not raw.requires_grad or (unused and path.startswith("likelihood")):
-                continue
-            low, high = raw.new_tensor(-math.inf), raw.new_tensor(math.inf)
-            if constraint is not None:
-                low, high = constraint.lower_bound.to(raw), constraint.upper_bound.to(raw)
-                low = 0 * low if has_default_noise_floor(constraint) else low
-                positive = Positive(transform=torch.exp, inv_transform=torch.log)
-                owner.add_module(f"{name}_constraint", positive if (low >= 0).all() else Positive(transform=None))
-            self.free.append(Free(path, owner, name, bool((low >= 0).all()), low, high))
-            self.free[-1].set(values[path])
+    def __init__(self, modules: nn.ModuleDict, data: Batch) -> None:
+        self.modules, self.data = float64_copy(modules), data
+        if data.noise is not None and not isinstance(
+            modules["likelihood"], gpytorch.likelihoods.FixedNoiseGaussianLikelihood
+        ):
+            self.modules["likelihood"].requires_grad_(False)
+        self.learned = free_parameters(self.modules)
+        self.free = list(self.learned)  # those that are left to the search
 
     def with_role(self, role: str) -> list[Free]:
         return [free for free in self.free if free.role == role]
@@ -113,9 +49,9 @@ class PatchLikelihood:
         """L-BFGS within the user's constraints and the `limits` for each role. `spread` is the scale of a constant."""
         units, lows, highs = [], [], []
         for free in self.free:
-            low, high = (
-                free.shaped(limit).clamp(free.low, free.high) for limit in limits.get(free.role, (-math.inf, math.inf))
-            )
+            least, most = limits.get(free.role, (-math.inf, math.inf))
+            low, high = free.shaped(least, torch.min), free.shaped(most, torch.max)
+            low, high = low.clamp(free.low, free.high), high.clamp(free.low, free.high)
             units.append(free.shaped(spread if free.role == "constant" and not free.positive else 1.0))
             lows.append(low.log() if free.positive else low)
             highs.append(high.log() if free.positive else high)
@@ -138,17 +74,6 @@ class PatchLikelihood:
         start = np.clip(_flat([free.raw for free in self.free]) / unit, bounds.lb, bounds.ub)
         options = {"maxfun": 50, "ftol": 1e-7, "gtol": 3e-4}
         place(scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
-
-    def write_back(self) -> None:
-        learned = {free.path: free for free in self.free + self.fixed}
-        for path, owner, name, constraint in parameters_with_constraints(self._originals):
-            if free := learned.get(path):
-                # A value on its bound has no finite raw form.
-                margin = 1e-6 * free.value.abs()
-                value = free.value.clamp(free.low + margin, free.high - margin)
-                if has_default_noise_floor(constraint) and value.min() < 2e-4:
-                    owner.add_module(f"{name}_constraint", Positive().to(getattr(owner, name)))
-                assign(owner, name, value)
 
     def _terms(self, patches: list[np.ndarray]) -> Iterator[tuple[float, Tensor]]:
         """Each term's value, and an expression with its gradient that spares the way back through a Cholesky."""

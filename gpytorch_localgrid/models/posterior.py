@@ -1,5 +1,6 @@
 """The distribution that a map returns."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -49,11 +50,15 @@ class MultitaskMapNormal(_Unclamped, MultitaskMultivariateNormal):
 
 
 class _Covariances:
-    """Arranges the outputs' readings as GPyTorch does. They are worked out in the grad mode of the query."""
+    """Arranges the outputs' readings as GPyTorch does. They are worked out in the grad mode of the query.
 
-    def __init__(self, readings: Readings, mean: Tensor, tracked: bool) -> None:
-        self._readings, self._tracked = readings, tracked
-        self._shape, self._dtype, self._device = mean.shape, mean.dtype, mean.device
+    Args:
+        like: gives the shape, dtype and device.
+        entries: for a slice, its places among all the interleaved outputs at all the points.
+    """
+
+    def __init__(self, readings: Readings, like: Tensor, tracked: bool, entries: Tensor | None = None) -> None:
+        self._readings, self._like, self._tracked, self._entries = readings, like, tracked, entries
         self._diagonal: Tensor | None = None
         self._dense: Tensor | None = None
 
@@ -67,29 +72,39 @@ class _Covariances:
             self._dense = self._in_query_mode(self._covariances)
         return self._dense
 
+    def subset(self, index: tuple[Any, ...]) -> "_Covariances":
+        return _Covariances(self._readings, self._like[index], self._tracked, self._places()[index])
+
+    def _places(self) -> Tensor:
+        if self._entries is not None:
+            return self._entries
+        return torch.arange(self._like.numel(), device=self._readings[0].mean.device).reshape(self._like.shape)
+
     def _in_query_mode(self, work: Callable[[], Tensor]) -> Tensor:
         if not self._tracked:
-            result = work()
-            return (
-                result
-                if (result.dtype, result.device) == (self._dtype, self._device)
-                else result.to(self._device, self._dtype)
-            )
+            return work().to(self._like)
         with torch.inference_mode(False), torch.enable_grad():
-            return work().to(self._device, self._dtype)
+            return work().to(self._like)
 
     def _variances(self) -> Tensor:
         parts = [reading.variance() for reading in self._readings]
-        variances = parts[0] if len(parts) == 1 else torch.stack(parts, -1)
-        return variances if variances.shape == self._shape else variances.reshape(self._shape)
+        variances = parts[0] if len(parts) == 1 else torch.stack(parts, -1).flatten()
+        if self._entries is not None:
+            return variances[self._entries]
+        return variances if self._like.dim() == 1 else variances.reshape(self._like.shape)
 
     def _covariances(self) -> Tensor:
-        outputs, size = len(self._readings), self._shape[-1]
-        count, matrices = size // outputs, []
-        for batch in range(self._shape[:-1].numel()):
-            blocks = [reading.covariance(slice(batch * count, (batch + 1) * count)) for reading in self._readings]
-            matrices.append(torch.diag_embed(torch.stack(blocks, -1)).transpose(1, 2).reshape(size, size))
-        return torch.stack(matrices).reshape(*self._shape, size)
+        outputs, (*batch, size), matrices = len(self._readings), self._like.shape, []
+        for entries in self._places().reshape(math.prod(batch), size):
+            own = [(entries % outputs == output).nonzero()[:, 0] for output in range(outputs)]
+            blocks = [
+                reading.covariance(entries[rows] // outputs)
+                for reading, rows in zip(self._readings, own, strict=True)
+                if len(rows)
+            ]
+            order = torch.cat(own).argsort()
+            matrices.append(torch.block_diag(*blocks)[order][:, order] if size else entries.new_zeros(0, 0))
+        return torch.stack(matrices).reshape(*batch, size, size)
 
 
 def posterior(mean: Tensor, readings: Readings, tracked: bool) -> MultivariateNormal:

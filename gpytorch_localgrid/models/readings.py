@@ -24,7 +24,7 @@ class Reading(ABC):
     def variance(self) -> Tensor: ...
 
     @abstractmethod
-    def covariance(self, rows: slice) -> Tensor:
+    def covariance(self, rows: Tensor) -> Tensor:
         """Among some of the points."""
 
     def detach(self) -> None:  # noqa: B027 (most readings have nothing to do)
@@ -46,7 +46,7 @@ class WindowReading(Reading):
             self._variance = with_enough_jitter(self._store, lambda: variances(self._store, self._points, self._held))
         return self._variance
 
-    def covariance(self, rows: slice) -> Tensor:
+    def covariance(self, rows: Tensor) -> Tensor:
         """Scaled to have exactly the diagonal that `variance` gives."""
         points = self._points[rows]
         if len(points) == 1:
@@ -78,7 +78,7 @@ class PointReading(Reading):
             self._variance = torch.from_numpy(np.array([variance]))
         return self._variance
 
-    def covariance(self, rows: slice) -> Tensor:
+    def covariance(self, rows: Tensor) -> Tensor:
         return self.variance()[:, None]
 
     def detach(self) -> None:
@@ -107,7 +107,7 @@ class PublishedReading(Reading):
     def variance(self) -> Tensor:
         return self._variance
 
-    def covariance(self, rows: slice) -> Tensor:
+    def covariance(self, rows: Tensor) -> Tensor:
         if len(self._variance[rows]) > 1:
             raise NotImplementedError(
                 "LocalPrediction answers each query from its own window, so it has no joint covariance. "
@@ -126,6 +126,6 @@ class PriorReading(Reading):
     def variance(self) -> Tensor:
         return self._kernel(self._x.new_zeros(1, self._x.shape[1])) + self.mean
 
-    def covariance(self, rows: slice) -> Tensor:
+    def covariance(self, rows: Tensor) -> Tensor:
         x = self._x[rows]
-        return self._kernel(x[:, None] - x) if len(x) else x.new_zeros(0, 0)
+        return self._kernel(x[:, None] - x)

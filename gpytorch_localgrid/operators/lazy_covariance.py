@@ -8,10 +8,11 @@ from torch import Tensor
 
 
 class CovarianceSource(Protocol):
-    """Both methods are expected to remember their result."""
+    """`diagonal` and `dense` are expected to remember their result."""
 
     def diagonal(self) -> Tensor: ...
     def dense(self) -> Tensor: ...
+    def subset(self, index: tuple[Any, ...]) -> "CovarianceSource": ...
 
 
 class LazyCovariance(LinearOperator):
@@ -34,6 +35,16 @@ class LazyCovariance(LinearOperator):
 
     def _transpose_nonbatch(self) -> LinearOperator:
         return self
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        index = (*batch_indices, row_index)
+        if (
+            isinstance(col_index, slice)
+            and all(isinstance(part, slice | int) for part in index)
+            and row_index == col_index
+        ):
+            return LazyCovariance(self._args[0][index], source=self.source.subset(index))
+        return self.evaluate_kernel()._getitem(row_index, col_index, *batch_indices)
 
     def to_dense(self) -> Tensor:
         return self.source.dense()
@@ -65,7 +76,7 @@ def _through_dense(name: str) -> Any:
 
 # The base class would rebuild the operator from changed arguments, which the source would not follow.
 for _name in (
-    "_matmul", "_getitem", "_get_indices", "_expand_batch", "_permute_batch", "_unsqueeze_batch",
+    "_matmul", "_get_indices", "_expand_batch", "_permute_batch", "_unsqueeze_batch",
     "_bilinear_derivative", "representation", "representation_tree", "clone", "detach", "to", "type", "cpu", "cuda",
 ):  # fmt: skip
     setattr(LazyCovariance, _name, _through_dense(_name))

@@ -104,7 +104,7 @@ def test_several_targets(survey):
 def test_predict_keeps_every_row_and_column():
     localgrid(f"map all.csv -o site.lgm {GIVEN}")
     Path("holes.csv").write_text("east,north,mean\n1,1,a\n,2,b\n")
-    assert "1 were skipped" in localgrid("predict site.lgm holes.csv -o out.csv --skip-invalid")
+    assert "2 rows, 1 skipped" in localgrid("predict site.lgm holes.csv -o out.csv --skip-invalid")
     found = pd.read_csv("out.csv")
     assert (found.query_mean.tolist(), found["mean"].isna().tolist()) == (["a", "b"], [False, True])
 
@@ -147,10 +147,13 @@ def test_the_picture_is_the_right_way_up_and_labelled():
         ("map all.csv -o new.lgm --lengthscale 1e-4 --memory-limit 0.001", "would take about"),
         ("map site.lgm -o new.lgm", "site.lgm is not"),
         ("update site.lgm second.csv bad.csv", "bad.csv, line 3, column 'depth'"),
+        ("update site.lgm second.csv --inputs east,East", "one role"),
+        ("update site.lgm second.csv --inputs north,east", "map's order"),
+        ("update site.lgm second.csv --noise sigma", "--noise ''"),
         ("update all.csv second.csv", "not a map file"),
         ("merge site.lgm other.lgm -o new.lgm", "site.lgm and other.lgm.*lengthscale"),
         ("merge site.lgm site.lgm -o new.lgm", "twice"),
-        ("predict site.lgm bad.csv -o new.csv --inputs east,depth", "bad.csv, line 3"),
+        ("predict site.lgm bad.csv -o new.csv --noise depth", "bad.csv, line 3"),
         ("predict site.lgm queries.csv -o new.csv --inputs east", "takes 2 column names"),
         ("export site.lgm -o new.tif", r"\.png"),
         ("export site.lgm -o new.png --bounds 5,1,0,1", "higher"),

@@ -102,3 +102,48 @@ def test_patches_are_bounded_compact_and_disjoint():
     assert len(np.unique(rows)) == rows.size
     assert np.ptp(x[rows], axis=1).max() < 8
     assert np.ptp(x[rows[:, 0]], axis=0).min() > 70
+
+
+def test_outputs_of_very_different_scales():
+    x, two = uniform(200, [8.0, 8.0]), torch.Size([2])
+    kernel = kernels.ScaleKernel(kernels.RBFKernel(batch_shape=two), batch_shape=two)
+    gp = lg.LocalGridGP(
+        kernel, gpytorch.likelihoods.MultitaskGaussianLikelihood(2), gpytorch.means.ConstantMean(batch_shape=two)
+    )
+    lg.fit(gp, x, draw(rbf(), x, 0.1)[:, None] * tensor([1.0, 1e4]))
+    assert kernel.base_kernel.lengthscale.flatten().tolist() == pytest.approx([1, 1], rel=0.15)
+    assert (gp.likelihood.noise + gp.likelihood.task_noises).sqrt().tolist() == pytest.approx([0.1, 1e3], rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("mean", "origin", "slopes", "offset"),
+    [
+        (lambda: gpytorch.means.LinearMean(1), 1.7e9, [3.0], 0.0),
+        (lambda: gpytorch.means.MultitaskMean(gpytorch.means.LinearMean(1), 2), 5e6, [3.0, -3.0], 0.0),
+        (lambda: None, 0.0, [0.0], 637_813_730.3),
+    ],
+)
+def test_means_that_float32_cannot_hold(mean, origin, slopes, offset):
+    x = uniform(300, [100.0])
+    y = offset + x * tensor(slopes) + draw(rbf(), x, 0.1)[:, None]
+    gp = lg.fit(default_map(kernels.RBFKernel(), mean()), x + origin, y).update(x + origin, y)
+    assert gp([origin + 110]).mean.flatten().tolist() == pytest.approx(
+        [offset + 110 * slope for slope in slopes], abs=1.5
+    )
+
+
+def test_a_bounded_prior():
+    x = uniform(200, [30.0])
+    gp = lg.fit(
+        default_map(kernels.RBFKernel(lengthscale_prior=gpytorch.priors.UniformPrior(0.5, 3.0))), x, draw(rbf(), x, 0.1)
+    )
+    assert gp.covar_module.base_kernel.lengthscale.item() == pytest.approx(1, rel=0.2)
+
+
+def test_a_fit_that_cannot_be_mapped_is_not_applied():
+    x = uniform(300, [200.0])
+    gp = lg.LocalGridGP(rbf() + rbf(2.0), gaussian(0.3))
+    gp.covar_module.kernels[1].requires_grad_(False).base_kernel.lengthscale = 60.0
+    with pytest.raises(ValueError, match=r"not applied.*decays too slowly"):
+        lg.fit(gp, x, draw(rbf() + rbf(60.0, 1.0), x, 0.1))
+    assert gp.likelihood.noise.item() == pytest.approx(0.09)

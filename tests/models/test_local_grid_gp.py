@@ -90,6 +90,11 @@ def test_state_dict_of_another_kernel_is_refused(mapped):
     other = lg.LocalGridGP(scaled(kernels.MaternKernel(), 1.0), gaussian(0.1)).update([[0.0, 0.0]], [1.0])
     with pytest.raises(ValueError, match="another kernel"):
         other.load_state_dict(mapped.state_dict())
+    linear = lg.LocalGridGP(rbf(3.0), gaussian(0.2), gpytorch.means.LinearMean(2)).update([[0.0, 0.0]], [1.0])
+    before = linear([[1.0, 1.0]]).mean
+    with pytest.raises(ValueError, match="another mean"):
+        linear.load_state_dict(mapped.state_dict(), strict=False)
+    assert linear([[1.0, 1.0]]).mean == before
 
 
 def test_state_dict_inside_another_module(mapped):
@@ -154,7 +159,7 @@ def test_the_posterior_works_as_a_gpytorch_distribution(mapped):
     torch.testing.assert_close(noisy.log_prob(values), mapped.likelihood(dense).log_prob(values))
     torch.testing.assert_close(mapped(queries).log_prob(values), dense.log_prob(values))
     torch.testing.assert_close(mapped(queries).confidence_region(), dense.confidence_region())
-    torch.testing.assert_close(mapped(queries)[1:4].covariance_matrix, dense.covariance_matrix[1:4, 1:4])
+    torch.testing.assert_close(mapped(queries)[1:4].covariance_matrix, mapped(queries[1:4]).covariance_matrix)
     torch.testing.assert_close((mapped(queries) * 2 + 1).variance, 4 * dense.variance)
     torch.testing.assert_close(mapped(queries).expand(torch.Size([3])).variance, dense.variance.expand(3, -1))
 
@@ -221,3 +226,29 @@ def test_a_region_solved_in_parts_is_the_same(monkeypatch):
     assert len(reports) > 1
     assert reports[-1][0] == reports[-1][1]
     assert_exact(gp, x, y, 0.01, uniform(100, [22.0, 22.0]))
+
+
+def test_slices_of_a_large_posterior_stay_lazy():
+    x, queries = uniform(50, [9.0]), uniform(60_000, [9.0])
+    gp = rbf_map().update(x, torch.cat([x.sin(), x.cos()], 1), torch.cat([0.01 + 0 * x, 0.5 + 0 * x], 1))
+    posterior = gp(queries)
+    torch.testing.assert_close(posterior[:, 1].variance, posterior.variance[:, 1])
+    torch.testing.assert_close(posterior[:, 1][2:5].covariance_matrix, gp(queries[2:5]).covariance_matrix[1::2, 1::2])
+
+
+@pytest.mark.parametrize("transform", [torch.func.jacfwd, torch.func.grad])
+def test_other_ways_to_differentiate_are_refused_and_not_zero(mapped, transform):
+    with pytest.raises(NotImplementedError, match=r"autograd\.grad"):
+        transform(lambda x: mapped(x).mean.sum())(tensor([[1.0, 1.0]]))
+    with torch.autograd.forward_ad.dual_level(), pytest.raises(NotImplementedError):
+        mapped(torch.autograd.forward_ad.make_dual(tensor([[1.0, 1.0]]), tensor([[1.0, 0.0]])))
+
+
+@pytest.mark.parametrize("count", [1, 200])
+def test_noise_too_small_for_float64_warns_and_still_interpolates(mapped, count):
+    x, y = tensor([[30.3, 1.0]]).expand(count, 2), torch.full((count,), 0.5, dtype=torch.float64)
+    before = mapped([[1.0, 1.0]]).variance
+    with pytest.warns(lg.AccuracyWarning, match="noise is realistic"):
+        mapped.update(x, y, 1e-30)
+    assert mapped(x[:1]).mean.item() == pytest.approx(0.5, abs=1e-5)
+    torch.testing.assert_close(mapped([[1.0, 1.0]]).variance, before)

@@ -1,0 +1,90 @@
+"""The hyperparameters that `fit` may change: their bounds, and the way from the user's modules and back."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch.constraints import GreaterThan, Positive
+from torch import Tensor, nn
+
+from .hyperparameters import assign, natural_values, parameters_with_constraints
+
+
+class Free(NamedTuple):
+    """A parameter to learn. It is searched by its logarithm if `positive`, and otherwise as it is."""
+
+    path: str
+    owner: nn.Module
+    name: str
+    positive: bool
+    low: Tensor  # what the user's constraint and prior allow
+    high: Tensor
+
+    @property
+    def raw(self) -> Tensor:
+        return getattr(self.owner, self.name)
+
+    @property
+    def role(self) -> str:
+        name = self.name.removeprefix("raw_")
+        return {"task_noises": "noise", "bias": "constant"}.get(name, name)
+
+    @property
+    def value(self) -> Tensor:
+        return self.raw.detach().exp() if self.positive else self.raw.detach().clone()
+
+    def shaped(self, values: Any, shared: Callable[[Tensor], Tensor] = torch.mean) -> Tensor:
+        """Per-axis or per-output values in this parameter's shape. `shared` makes one of them, if it has only one."""
+        values = torch.as_tensor(values, dtype=torch.float64, device=self.raw.device)
+        if self.role == "lengthscale" and values.numel() == self.raw.shape[-1]:
+            return values.expand(self.raw.shape)
+        if self.role != "lengthscale" and values.numel() == self.raw.numel():
+            return values.reshape(self.raw.shape)
+        return shared(values).expand(self.raw.shape)
+
+    def set(self, value: Tensor) -> None:
+        value = value.clamp(self.low, self.high)
+        self.raw.data.copy_(value.log() if self.positive else value)
+
+
+def free_parameters(modules: nn.Module) -> list[Free]:
+    """Those that require gradients. Their constraints are replaced, so pass a float64 copy."""
+    found, values = [], natural_values(modules)
+    for path, owner, name, constraint in parameters_with_constraints(modules):
+        raw = getattr(owner, name)
+        if not raw.requires_grad:
+            continue
+        low, high = raw.new_tensor(-math.inf), raw.new_tensor(math.inf)
+        if constraint is not None:
+            low, high = constraint.lower_bound.to(raw), constraint.upper_bound.to(raw)
+            low = 0 * low if _is_default_noise_floor(name, constraint) else low
+        positive = bool((low >= 0).all())
+        if constraint is not None:
+            by_logarithm = Positive(transform=torch.exp, inv_transform=torch.log)
+            owner.add_module(f"{name}_constraint", by_logarithm if positive else Positive(transform=None))
+        support = getattr(getattr(owner, f"{name.removeprefix('raw_')}_prior", None), "support", None)
+        low = low.maximum(torch.as_tensor(getattr(support, "lower_bound", -math.inf)).to(raw))
+        high = high.minimum(torch.as_tensor(getattr(support, "upper_bound", math.inf)).to(raw))
+        # A value on its bound has no finite raw form, and may have no prior density.
+        low, high = (bound + sign * 1e-6 * bound.abs().nan_to_num(posinf=0) for bound, sign in ((low, 1), (high, -1)))
+        found.append(Free(path, owner, name, positive, low, high))
+        found[-1].set(values[path])
+    return found
+
+
+def write_back(learned: list[Free], modules: nn.Module) -> None:
+    """Copy the values to the modules that `free_parameters` was given a copy of."""
+    values = {free.path: free.value for free in learned}
+    for path, owner, name, constraint in parameters_with_constraints(modules):
+        if path in values:
+            if _is_default_noise_floor(name, constraint) and values[path].min() < 2e-4:
+                owner.add_module(f"{name}_constraint", Positive().to(getattr(owner, name)))
+            assign(owner, name, values[path])
+
+
+def _is_default_noise_floor(name: str, constraint: Any) -> bool:
+    """GPyTorch keeps noise above 1e-4 to guard its own solvers. For small units that is far above the real noise."""
+    return (
+        "noise" in name and type(constraint) is GreaterThan and abs(float(constraint.lower_bound.max()) - 1e-4) < 1e-10
+    )
