@@ -25,7 +25,7 @@ def vecchia(x, y, noise, queries):
     model.set_prediction_data(num_neighbors_pred=100, vecchia_pred_type="order_obs_first_cond_obs_only")
     parameters = np.array([noise**2, 1.0, np.sqrt(2)])
     answer = model.predict(
-        y.numpy(), gp_coords_pred=queries.numpy(), cov_pars=parameters, predict_var=True, predict_response=False
+        y=y.numpy(), gp_coords_pred=queries.numpy(), cov_pars=parameters, predict_var=True, predict_response=False
     )
     return torch.from_numpy(answer["mu"]), torch.from_numpy(answer["var"]).sqrt()
 
