@@ -1,6 +1,6 @@
 """Pictures of a map: its mean and its uncertainty."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,8 @@ from matplotlib.ticker import LogLocator
 
 from .models.local_grid_gp import LocalGridGP
 from .models.surveying import answers_in_parts
+from .solvers.batch import Progress
 
-Progress = Callable[[int, int], object]
 # Column names are the user's text, and must not be read as TeX.
 _PLAIN: dict[str, Any] = {"parse_math": False}
 

@@ -67,7 +67,7 @@ def run(
     gp.metadata, gp.memory_limit = (Columns.of(model) if like else columns).as_metadata(), memory_limit * 1e9
     survey = steps.read(files, columns, skip_invalid)
     if not (like or inputs or target):
-        unused = [name for name in Table(files[0]).columns if name and name not in columns.names and name != noise]
+        unused = [name for name in Table(files[0]).columns if name and name not in columns.names]
         if unused:
             print(f"Not used, as they do not hold numbers: {', '.join(unused)}.")
     held = surveying.held_out_rows(*survey.x.shape)

@@ -22,10 +22,6 @@ class Columns:
     targets: list[str]
     noise: str | None = None
 
-    def __post_init__(self) -> None:
-        if len(set(self.names)) < len(self.names):
-            raise ValueError(f"A column can have only one role, but {', '.join(self.names)} were named.")
-
     @classmethod
     def choose(cls, table: Table, inputs: list[str] | None, targets: list[str] | None, noise: str | None) -> "Columns":
         """Fill in what the user left out: the last numeric column is the target, and the others are inputs."""

@@ -19,10 +19,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import counted
+from ..models.inputs import LARGEST
 from .atomic import replacing
 
 _CHUNK_ROWS = 200_000
-_LARGEST = 1e30
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 # Also what was meant as a number but is spelled in a way we do not read, so that it is reported and not passed over.
@@ -68,7 +68,7 @@ class Table:
         with self._open() as file:
             for _ in range(self._skipped):
                 file.readline()
-            line, width = self._skipped + 1, len(self.columns)
+            width = len(self.columns)
             source = (text.strip(" ").rstrip("\r\n ") + "\n" for text in file) if self._separator == " " else file
             reader = csv.reader(source, delimiter=self._separator, skipinitialspace=self._separator == " ", strict=True)
             if self.has_header:
@@ -145,7 +145,7 @@ class Table:
         for place, name in enumerate(names):
             cells = chunk[self.position(name)]
             values[:, place] = column = self._parse(cells, name)
-            bad = ~(np.abs(column) < _LARGEST) | ((column <= 0) & (name == positive))
+            bad = ~(np.abs(column) < LARGEST) | ((column <= 0) & (name == positive))
             if bad.any() and not skip_invalid:
                 cell, kind = cells[bad].iloc[0].strip(), "positive" if name == positive else "finite"
                 raise ValueError(

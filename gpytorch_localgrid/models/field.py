@@ -115,7 +115,7 @@ class Field:
         self.solver.add_point(point, 1 / noise, value)
         self._unchecked += self.basis.profile.variance / noise
         if self._unchecked > 0.05 * self._most_information:
-            self._watch_resolution(np.floor((np.array([point]) + 0.5) / self.basis.tile_side).astype(np.int64))
+            self._watch_resolution(np.array([self.solver.tile_of(point)]))
 
     def merge(self, other: "Field", offset: float) -> None:
         """Add another field's sums. Its prior mean is higher than this one's by `offset`."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 # Larger numbers would overflow once squared, and are in practice "no data" markers such as 3.4e38.
-_LARGEST = 1e30
+LARGEST = 1e30
 _LEAST_NOISE = 1e-100
 
 
@@ -100,7 +100,7 @@ def plain_values(y: Any, noise: Any, outputs: int) -> list[float] | None:
     if type(y) not in (Tensor, np.ndarray) or y.shape not in ((1,), (1, outputs)):
         return None
     values = y.tolist() if y.ndim == 1 else y.tolist()[0]
-    valid = len(values) == outputs and all(type(value) is float and -_LARGEST < value < _LARGEST for value in values)
+    valid = len(values) == outputs and all(type(value) is float and -LARGEST < value < LARGEST for value in values)
     return (
         values if valid and (noise is None or (isinstance(noise, float) and _LEAST_NOISE < noise < math.inf)) else None
     )
@@ -122,17 +122,17 @@ def read_batch(
         return Batch(x, y, noise, [], [], 0, resolution)
 
     low, high = column_ranges(x)
-    checks = [("x", x, -_LARGEST, (low, high)), ("y", y, -_LARGEST, column_ranges(y))]
+    checks = [("x", x, -LARGEST, (low, high)), ("y", y, -LARGEST, column_ranges(y))]
     if noise is not None:
         checks.append(("noise", noise, _LEAST_NOISE, column_ranges(noise)))
     invalid = None
     for name, values, least, (lows, highs) in checks:
-        most = math.inf if name == "noise" else _LARGEST
+        most = math.inf if name == "noise" else LARGEST
         if all(value > least for value in lows) and all(value < most for value in highs):
             continue
         bad = ~((values > least) & (values < most)).all(1)
         if not skip_invalid:
-            fault = "not a positive, finite variance" if name == "noise" else f"NaN, infinite or beyond {_LARGEST:g}"
+            fault = "not a positive, finite variance" if name == "noise" else f"NaN, infinite or beyond {LARGEST:g}"
             raise ValueError(
                 f"{name} is {fault} in {name_rows(bad)}. Nothing was changed. "
                 "Remove those rows, or pass skip_invalid=True."

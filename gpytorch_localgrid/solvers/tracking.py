@@ -7,6 +7,7 @@ each measurement by a rank-one update, which costs the square of their size and 
 import itertools
 import math
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -33,11 +34,14 @@ class TrackingSolver(StreamingSolver):
         super().__init__(store)
         assert isinstance(store.basis, GaussianBasis)
         self._basis = store.basis
-        self._cursor: Cursor | None = None
-        self._bound: dict[Window, _Bound] = {}  # the arguments that the loops below take for a held window
+        self._forget_addresses()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_cursor": None, "_bound": {}}
+        return {**super().__getstate__(), "_cursor": None, "_bound": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._forget_addresses()
 
     def release(self) -> None:
         super().release()
@@ -118,13 +122,13 @@ class TrackingSolver(StreamingSolver):
         return self._cursor_at(point)
 
     def _forget_addresses(self) -> None:
-        self._cursor, self._bound = None, {}
+        self._cursor: Cursor | None = None
+        # The arguments that the loops below take for each window, for as long as it is held.
+        self._bound: WeakKeyDictionary[Window, _Bound] = WeakKeyDictionary()
 
     def _bind(self, window: Window) -> _Bound:
         if window not in self._bound:
             basis, footprint = self._basis, window.footprint
-            if len(self._bound) >= 16:  # most are of windows that are no longer held
-                self._bound.clear()
             self._bound[window] = (
                 window.factorised().numpy(), footprint.nodes, footprint.low, footprint.side,
                 window.tile * basis.tile_side, basis.function.rates, basis.height,

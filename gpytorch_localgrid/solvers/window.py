@@ -18,7 +18,7 @@ from . import cholesky
 Share = TypeVar("Share", float, Tensor)
 
 # By the width of the rim: the part of a variance that may come from it before a wider window is consulted.
-# On regular grids and survey lines, these keep the standard deviation within about 5%.
+# On regular grids and survey lines, these keep the standard deviation within about 7%.
 _RIM_LIMIT = {1: 0.015, 2: 0.035, 3: 0.07}
 
 
