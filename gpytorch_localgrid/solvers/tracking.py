@@ -30,6 +30,9 @@ _Bound = tuple[np.ndarray, np.ndarray, int, int, np.ndarray, np.ndarray, float, 
 class TrackingSolver(StreamingSolver):
     """Points are lists of lattice coordinates."""
 
+    _cursor: Cursor | None
+    _bound: WeakKeyDictionary[Window, _Bound]  # the arguments of the loops below, for as long as a window is held
+
     def __init__(self, store: InformationStore) -> None:
         super().__init__(store)
         assert isinstance(store.basis, GaussianBasis)
@@ -122,9 +125,7 @@ class TrackingSolver(StreamingSolver):
         return self._cursor_at(point)
 
     def _forget_addresses(self) -> None:
-        self._cursor: Cursor | None = None
-        # The arguments that the loops below take for each window, for as long as it is held.
-        self._bound: WeakKeyDictionary[Window, _Bound] = WeakKeyDictionary()
+        self._cursor, self._bound = None, WeakKeyDictionary()
 
     def _bind(self, window: Window) -> _Bound:
         if window not in self._bound:
