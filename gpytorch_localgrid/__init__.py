@@ -1,6 +1,6 @@
 """Gaussian-process maps of any size: the exact GP's answer at a constant cost per measurement.
 
-The names in ``__all__`` are the public interface. The subpackages are internal.
+The public interface is ``__all__``, and that of ``lightning`` and ``botorch``. The other subpackages are internal.
 """
 
 from importlib import import_module
@@ -28,6 +28,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("botorch", "lightning"):
+        return import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     globals()[name] = getattr(import_module(_HOMES[name], __name__), name)

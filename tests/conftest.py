@@ -1,5 +1,7 @@
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
+import gpytorch
 import pytest
 import torch
 from hypothesis import settings
@@ -14,6 +16,31 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@contextmanager
+def _settings(fast, size, eager):
+    choose = gpytorch.settings
+    with (
+        choose.fast_computations(fast, fast, fast),
+        choose.max_cholesky_size(size),
+        choose.max_eager_kernel_size(eager),
+    ):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _gpytorch_defaults():
+    """Importing BoTorch changes these for the whole process."""
+    with _settings(True, 800, 512):
+        yield
+
+
+@pytest.fixture(params=["gpytorch", "botorch"])
+def either_settings(request, _gpytorch_defaults):
+    """Runs a test under GPyTorch's settings, and under those that importing BoTorch leaves."""
+    with _settings(False, 4096, 4096) if request.param == "botorch" else nullcontext():
+        yield
 
 
 @pytest.fixture(params=["compiled", "torch"])
