@@ -1,6 +1,5 @@
 """The distribution that a map returns."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -94,17 +93,28 @@ class _Covariances:
         return variances if self._like.dim() == 1 else variances.reshape(self._like.shape)
 
     def _covariances(self) -> Tensor:
-        outputs, (*batch, size), matrices = len(self._readings), self._like.shape, []
-        for entries in self._places().reshape(math.prod(batch), size):
-            own = [(entries % outputs == output).nonzero()[:, 0] for output in range(outputs)]
-            blocks = [
-                reading.covariance(entries[rows] // outputs)
-                for reading, rows in zip(self._readings, own, strict=True)
-                if len(rows)
-            ]
-            order = torch.cat(own).argsort()
-            matrices.append(torch.block_diag(*blocks)[order][:, order] if size else entries.new_zeros(0, 0))
-        return torch.stack(matrices).reshape(*batch, size, size)
+        outputs, size = len(self._readings), self._like.shape[-1]
+        if self._like.numel() == 0:
+            return self._like.new_zeros(*self._like.shape, size)
+        # A place belongs to the same output in every entry of the batch.
+        places = self._places().reshape(-1, size)
+        own = [(places[0] % outputs == output).nonzero()[:, 0] for output in range(outputs)]
+        blocks = [
+            (rows, _within_sets(reading, places[:, rows] // outputs))
+            for reading, rows in zip(self._readings, own, strict=True)
+            if len(rows)
+        ]
+        matrices = blocks[0][1]
+        if len(blocks) > 1:
+            matrices = matrices.new_zeros(len(places), size, size)
+            for rows, block in blocks:
+                matrices[:, rows[:, None], rows] = block
+        return matrices.reshape(*self._like.shape, size)
+
+
+def _within_sets(reading: Reading, sets: Tensor) -> Tensor:
+    size = sets.shape[1]
+    return reading.variance()[sets][..., None] if size == 1 else reading.covariances(sets, size)
 
 
 def posterior(mean: Tensor, readings: Readings, tracked: bool) -> MultivariateNormal:
@@ -113,3 +123,8 @@ def posterior(mean: Tensor, readings: Readings, tracked: bool) -> MultivariateNo
         return MapNormal.deferred(mean, _Covariances(readings, mean, tracked))
     flat = mean.flatten(-2)
     return MultitaskMapNormal(mean, LazyCovariance(flat, source=_Covariances(readings, flat, tracked)))
+
+
+def readings_of(normal: MultivariateNormal) -> Readings:
+    """What a result of `posterior` was made from: one reading per output, over all its points in order."""
+    return (normal.__dict__.get("_source") or normal.lazy_covariance_matrix.source)._readings

@@ -11,7 +11,7 @@ from ..grid.groups import group_by_tile
 from ..grid.store import InformationStore
 from ..solvers import local_prediction
 from ..solvers.cholesky import with_enough_jitter
-from ..solvers.joint import joint_covariance
+from ..solvers.joint import joint_correlations
 from ..solvers.streaming import StreamingSolver
 from ..solvers.tracking import TrackingSolver
 from ..solvers.variance import HeldWindows, variances
@@ -27,11 +27,25 @@ class Reading(ABC):
     def covariance(self, rows: Tensor) -> Tensor:
         """Among some of the points."""
 
+    def covariances(self, sets: Tensor, width: int) -> Tensor:
+        """Between the points of each of (sets, size) rows and its first `width`, as (sets, size, width)."""
+        return torch.stack([self.covariance(rows)[:, :width] for rows in sets])
+
     def detach(self) -> None:  # noqa: B027 (most readings have nothing to do)
         """The field is about to change: keep whatever of it is still needed."""
 
 
-class WindowReading(Reading):
+class BatchReading(Reading):
+    """A reading that answers for many sets of points at once."""
+
+    @abstractmethod
+    def covariances(self, sets: Tensor, width: int) -> Tensor: ...
+
+    def covariance(self, rows: Tensor) -> Tensor:
+        return self.covariances(rows[None], len(rows))[0]
+
+
+class WindowReading(BatchReading):
     """The default answer, at (n, d) points in lattice coordinates."""
 
     def __init__(self, solver: StreamingSolver, points: Tensor) -> None:
@@ -46,14 +60,12 @@ class WindowReading(Reading):
             self._variance = with_enough_jitter(self._store, lambda: variances(self._store, self._points, self._held))
         return self._variance
 
-    def covariance(self, rows: Tensor) -> Tensor:
-        """Scaled to have exactly the diagonal that `variance` gives."""
-        points = self._points[rows]
-        if len(points) == 1:
-            return self.variance()[rows, None]
-        covariance = with_enough_jitter(self._store, lambda: joint_covariance(self._store, points))
-        scale = (self.variance()[rows] / covariance.diagonal()).sqrt()
-        return covariance * scale[:, None] * scale
+    def covariances(self, sets: Tensor, width: int) -> Tensor:
+        """Scaled to have the diagonal that `variance` gives."""
+        store = self._store
+        correlations = with_enough_jitter(store, lambda: joint_correlations(store, self._points, sets, width))
+        scale = self.variance()[sets].sqrt()
+        return correlations * scale[:, :, None] * scale[:, None, :width]
 
     def detach(self) -> None:
         self._store, self._held = _excerpt(self._store, self._tiles), None
@@ -116,7 +128,7 @@ class PublishedReading(Reading):
         return self._variance[rows, None]
 
 
-class PriorReading(Reading):
+class PriorReading(BatchReading):
     """The answer of a map without data, given its kernel as a function of offsets."""
 
     def __init__(self, kernel: Callable[[Tensor], Tensor], x: Tensor) -> None:
@@ -126,6 +138,6 @@ class PriorReading(Reading):
     def variance(self) -> Tensor:
         return self._kernel(self._x.new_zeros(1, self._x.shape[1])) + self.mean
 
-    def covariance(self, rows: Tensor) -> Tensor:
-        x = self._x[rows]
-        return self._kernel(x[:, None] - x)
+    def covariances(self, sets: Tensor, width: int) -> Tensor:
+        x = self._x[sets]
+        return self._kernel(x[:, :, None] - x[:, None, :width])

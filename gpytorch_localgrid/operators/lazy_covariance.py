@@ -4,7 +4,11 @@ from typing import Any, Protocol
 
 import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator, RootLinearOperator
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
+
+# The share of the variances beyond which a failed factorisation is no longer put down to rounding.
+_MOST_JITTER = 1e-4
 
 
 class CovarianceSource(Protocol):
@@ -55,12 +59,18 @@ class LazyCovariance(LinearOperator):
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         """Always a full Cholesky factor: the default turns to a low-rank one, whose samples are too calm.
 
-        The jitter is relative, so that it suits any unit.
+        The jitter is relative, so that it suits any unit. It grows only for those matrices of a batch that need more.
         """
         dense = self.source.dense().double()
-        jitter = max(1e-10, dense.shape[-1] * torch.finfo(self.dtype).eps / 4)
-        root = torch.linalg.cholesky(dense + torch.diag_embed(jitter * dense.diagonal(dim1=-2, dim2=-1)))
-        return RootLinearOperator(root.to(self.dtype))
+        least = max(1e-10, dense.shape[-1] * torch.finfo(self.dtype).eps / 4)
+        jitter = dense.new_full((*dense.shape[:-2], 1), least)
+        while True:
+            root, failed = torch.linalg.cholesky_ex(dense + torch.diag_embed(jitter * dense.diagonal(dim1=-2, dim2=-1)))
+            if not failed.any():
+                return RootLinearOperator(root.to(self.dtype))
+            if jitter.max() > _MOST_JITTER:
+                raise NotPSDError("The joint covariance is not positive definite, so it cannot be sampled.")
+            jitter = torch.where(failed[..., None] > 0, 10 * jitter, jitter)
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         root = self.root_decomposition().root.to_dense()
