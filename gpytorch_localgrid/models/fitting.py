@@ -11,16 +11,16 @@ import torch
 from torch import nn
 
 from ..grid.profile import KernelProfile
-from .free_parameters import write_back
+from .free_parameters import LEAST_ALPHA, LEAST_NOISE, write_back
 from .hyperparameters import check_modules, declared_dims, float64_copy, mean_values, show
 from .inputs import read_batch
 from .local_grid_gp import LocalGridGP
-from .patch_likelihood import PatchLikelihood
-from .patches import nearest_distance, pick_patches
+from .patch_likelihood import PatchLikelihood, named_modules
+from .patches import PATCH_SIZE, nearest_distance, pick_patches, shortest_lengths
 
 # Up to this many points make one patch, so the likelihood is the exact one.
 _EXACT = 1000
-_PATCHES, _PATCH_SIZE = 32, 256
+_PATCHES = 32
 # The lengthscales that a patch should span, by dimension, to tell the lengthscale from the signal variance.
 _SPAN = {1: 10.0, 2: 3.5, 3: 2.0}
 _ROUNDS = 3
@@ -42,25 +42,33 @@ def fit(
         seed: chooses the patches.
         progress: called after each evaluation of the likelihood.
     """
+    with torch.inference_mode(False), torch.enable_grad():
+        return fit_with(Search, gp, x, y, noise, skip_invalid, seed, progress or (lambda: None))
+
+
+def fit_with(
+    search: type["Search"], gp: LocalGridGP, x: Any, y: Any, noise: Any,
+    skip_invalid: bool = False, seed: int = 0, progress: Callable[[], object] = lambda: None,
+) -> LocalGridGP:  # fmt: skip
+    """`fit` by some kind of search, in grad mode."""
     if gp.num_points:
         raise RuntimeError(
             "This map already holds data under its present hyperparameters. Call reset(), then fit, then update."
         )
     check_modules(gp.covar_module, gp.likelihood, gp.mean_module)
-    with torch.inference_mode(False), torch.enable_grad():
-        data = read_batch(x, y, noise, *gp._shape(), gp._device(), skip_invalid)
-        if len(data.x) < 3:
-            raise ValueError(
-                f"Fitting needs at least 3 measurements, and got {len(data.x)}. Set the hyperparameters by hand."
-            )
-        modules = nn.ModuleDict({"kernel": gp.covar_module, "likelihood": gp.likelihood, "mean": gp.mean_module})
-        model = PatchLikelihood(modules, data)
-        if model.free:
-            _Search(model, np.random.default_rng(seed), progress or (lambda: None)).run()
-            _check_mappable(model)
-            write_back(model.learned, modules)
-            if not _survives_rounding(model, modules):
-                write_back(model.learned, modules.double())
+    data = read_batch(x, y, noise, *gp._shape(), gp._device(), skip_invalid)
+    if len(data.x) < 3:
+        raise ValueError(
+            f"Fitting needs at least 3 measurements, and got {len(data.x)}. Set the hyperparameters by hand."
+        )
+    modules = named_modules(gp)
+    model = PatchLikelihood(modules, data)
+    if model.free:
+        search(model, np.random.default_rng(seed), progress).run()
+        _check_mappable(model)
+        write_back(model.learned, modules)
+        if not _survives_rounding(model, modules):
+            write_back(model.learned, modules.double())
     return gp
 
 
@@ -88,7 +96,9 @@ def _survives_rounding(model: PatchLikelihood, modules: nn.ModuleDict) -> bool:
     return bool(((mean_values(rounded["mean"], x) - wanted).abs() <= 1e-3 * (y - wanted).square().mean(0).sqrt()).all())
 
 
-class _Search:
+class Search:
+    """Starting values from the data, and then L-BFGS."""
+
     def __init__(self, model: PatchLikelihood, rng: np.random.Generator, on_step: Callable[[], object]) -> None:
         self.model, self.rng, self.on_step = model, rng, on_step
         self.x, self.dims = model.data.x.cpu().numpy(), model.data.x.shape[1]
@@ -111,8 +121,8 @@ class _Search:
             raise ValueError("All measurements are at one position, so no lengthscale can be fitted. Set it by hand.")
         self._start_scale(variance)
         limits: dict[str, tuple[Any, Any]] = {
-            "noise": (1e-6 * variance, 10 * variance),
-            "alpha": (2.0, 100.0),  # a rational quadratic kernel with less decays too slowly
+            "noise": (LEAST_NOISE * variance, 10 * variance),
+            "alpha": (LEAST_ALPHA, 100.0),
         }
         if len(model.with_role("outputscale")) == 1:
             scale = model.with_role("outputscale")[0].value.flatten()
@@ -120,9 +130,11 @@ class _Search:
         nearest = self._start_lengths(variance)
         if nearest is not None:
             limits["lengthscale"] = (0.05 * nearest, 10 * np.maximum(self.extent, nearest))
+        self._refine(limits, variance)
 
-        # Patches are shaped by the lengthscales, so they are picked again until those have settled.
-        lengths, thinning = self._lengths(), 1.0
+    def _refine(self, limits: dict[str, tuple[Any, Any]], variance: np.ndarray) -> None:
+        """Patches are shaped by the lengthscales, so they are picked again until those have settled."""
+        model, lengths, thinning = self.model, self._lengths(), 1.0
         for _ in range(_ROUNDS):
             patches = [self._patches(lengths, _PATCHES)]
             if thinning > 1:
@@ -137,7 +149,7 @@ class _Search:
     def _patches(self, scales: np.ndarray, count: int, thinning: float = 1.0) -> np.ndarray:
         if len(self.x) <= _EXACT:
             return np.arange(len(self.x))[None]
-        return pick_patches(self.x, scales, count, _PATCH_SIZE, thinning, self.rng)
+        return pick_patches(self.x, scales, count, PATCH_SIZE, thinning, self.rng)
 
     def _thinning_needed(self, patches: np.ndarray, lengths: np.ndarray) -> float:
         """Dense data give patches too small to show the lengthscale; thinned ones are added to them."""
@@ -146,12 +158,7 @@ class _Search:
         return float(np.prod(np.maximum(wanted / np.maximum(span, wanted / 30 + 1e-300), 1)))
 
     def _lengths(self) -> np.ndarray:
-        """The shortest lengthscale along each axis, averaged over outputs."""
-        kernels = [part for part in self.model.modules["kernel"].modules() if getattr(part, "has_lengthscale", False)]
-        if not kernels:
-            return KernelProfile(self.model.modules["kernel"], self.dims).lengths
-        logs = [part.lengthscale.detach().log().flatten(0, -2).mean(0).expand(self.dims) for part in kernels]  # type: ignore[operator]
-        return torch.stack(logs).amin(0).exp().cpu().numpy()
+        return shortest_lengths(self.model.modules["kernel"], self.dims)
 
     @torch.no_grad()
     def _start_mean(self) -> np.ndarray:

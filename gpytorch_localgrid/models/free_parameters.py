@@ -10,6 +10,9 @@ from torch import Tensor, nn
 
 from .hyperparameters import assign, natural_values, parameters_with_constraints
 
+LEAST_NOISE = 1e-6  # as a share of the signal's variance
+LEAST_ALPHA = 2.0  # a rational quadratic kernel with less decays too slowly
+
 
 class Free(NamedTuple):
     """A parameter to learn. It is searched by its logarithm if `positive`, and otherwise as it is."""
@@ -55,22 +58,40 @@ def free_parameters(modules: nn.Module) -> list[Free]:
         raw = getattr(owner, name)
         if not raw.requires_grad:
             continue
-        low, high = raw.new_tensor(-math.inf), raw.new_tensor(math.inf)
-        if constraint is not None:
-            low, high = constraint.lower_bound.to(raw), constraint.upper_bound.to(raw)
-            low = 0 * low if _is_default_noise_floor(name, constraint) else low
+        low, high = _bounds(raw, constraint)
+        low = 0 * low if _is_default_noise_floor(name, constraint) else low
         positive = bool((low >= 0).all())
         if constraint is not None:
             by_logarithm = Positive(transform=torch.exp, inv_transform=torch.log)
             owner.add_module(f"{name}_constraint", by_logarithm if positive else Positive(transform=None))
-        support = getattr(getattr(owner, f"{name.removeprefix('raw_')}_prior", None), "support", None)
-        low = low.maximum(torch.as_tensor(getattr(support, "lower_bound", -math.inf)).to(raw))
-        high = high.minimum(torch.as_tensor(getattr(support, "upper_bound", math.inf)).to(raw))
-        # A value on its bound has no finite raw form, and may have no prior density.
-        low, high = (bound + sign * 1e-6 * bound.abs().nan_to_num(posinf=0) for bound, sign in ((low, 1), (high, -1)))
+        low, high = _within_prior(owner, name, low, high)
         found.append(Free(path, owner, name, positive, low, high))
         found[-1].set(values[path])
     return found
+
+
+def as_they_are(modules: nn.Module) -> list[Free]:
+    """Those that require gradients, with their constraints left in place: `raw` is in the user's own form."""
+    found = []
+    for path, owner, name, constraint in parameters_with_constraints(modules):
+        raw = getattr(owner, name)
+        if raw.requires_grad:
+            found.append(Free(path, owner, name, False, *_within_prior(owner, name, *_bounds(raw, constraint))))
+    return found
+
+
+def _bounds(raw: Tensor, constraint: Any) -> tuple[Tensor, Tensor]:
+    if constraint is None:
+        return raw.new_tensor(-math.inf), raw.new_tensor(math.inf)
+    return constraint.lower_bound.to(raw), constraint.upper_bound.to(raw)
+
+
+def _within_prior(owner: nn.Module, name: str, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    support = getattr(getattr(owner, f"{name.removeprefix('raw_')}_prior", None), "support", None)
+    low = low.maximum(torch.as_tensor(getattr(support, "lower_bound", -math.inf)).to(low))
+    high = high.minimum(torch.as_tensor(getattr(support, "upper_bound", math.inf)).to(high))
+    # A value on its bound has no finite raw form, and may have no prior density.
+    return low + 1e-6 * low.abs().nan_to_num(posinf=0), high - 1e-6 * high.abs().nan_to_num(posinf=0)
 
 
 def write_back(learned: list[Free], modules: nn.Module) -> None:
@@ -80,6 +101,15 @@ def write_back(learned: list[Free], modules: nn.Module) -> None:
         if path in values:
             if _is_default_noise_floor(name, constraint) and values[path].min() < 2e-4:
                 owner.add_module(f"{name}_constraint", Positive().to(getattr(owner, name)))
+            assign(owner, name, values[path])
+
+
+def lift_noise_floor(modules: nn.Module) -> None:
+    """Remove GPyTorch's default floor from under each noise that is learned, and keep its value."""
+    values = natural_values(modules)
+    for path, owner, name, constraint in parameters_with_constraints(modules):
+        if getattr(owner, name).requires_grad and _is_default_noise_floor(name, constraint):
+            owner.add_module(f"{name}_constraint", Positive().to(getattr(owner, name)))
             assign(owner, name, values[path])
 
 

@@ -1,7 +1,7 @@
 """The sum of exact marginal likelihoods over patches, as a function of a map's free hyperparameters."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import gpytorch
@@ -20,9 +20,7 @@ class PatchLikelihood:
 
     def __init__(self, modules: nn.ModuleDict, data: Batch) -> None:
         self.modules, self.data = float64_copy(modules), data
-        if data.noise is not None and not isinstance(
-            modules["likelihood"], gpytorch.likelihoods.FixedNoiseGaussianLikelihood
-        ):
+        if not learns_noise(modules["likelihood"], data.noise):
             self.modules["likelihood"].requires_grad_(False)
         self.learned = free_parameters(self.modules)
         self.free = list(self.learned)  # those that are left to the search
@@ -76,31 +74,50 @@ class PatchLikelihood:
         place(scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
 
     def _terms(self, patches: list[np.ndarray]) -> Iterator[tuple[float, Tensor]]:
-        """Each term's value, and an expression with its gradient that spares the way back through a Cholesky."""
-        data, modules = self.data, self.modules
+        data = self.data
         for group in patches:
             for rows in torch.from_numpy(group).to(data.x.device).split(max(1, 4 // data.y.shape[1])):
-                x, y = data.x[rows], data.y[rows]
-                errors = (y - mean_values(modules["mean"], x.flatten(0, 1)).unflatten(0, rows.shape)).mT
-                noise = measurement_noise(modules["likelihood"], None if data.noise is None else data.noise[rows])
-                kernel = modules["kernel"]((x - x[:, :1])[:, None]).to_dense()
-                with torch.no_grad():
-                    diagonal = noise.expand(y.shape).mT + 1e-10 * kernel[..., :1, 0]
-                    root, failed = torch.linalg.cholesky_ex(kernel + torch.diag_embed(diagonal))
-                    if failed.any():
-                        raise ValueError("The kernel is not positive definite on these data, so it cannot be fitted.")
-                    weights = torch.cholesky_solve(errors[..., None], root)
-                    value = float((weights[..., 0] * errors).sum() / 2 + root.diagonal(dim1=-2, dim2=-1).log().sum())
-                if not torch.is_grad_enabled():
-                    yield value, errors.new_zeros(())
-                    continue
-                slope = (torch.cholesky_inverse(root) - weights * weights.mT) / 2
-                by_noise = (slope.diagonal(dim1=-2, dim2=-1) * noise.expand(y.shape).mT).sum()
-                yield value, (slope * kernel).sum() + by_noise + (weights[..., 0] * errors).sum()
-        for root_module in modules.values():
-            for _, owner, prior, closure, _ in gpytorch.Module.named_priors(root_module):
-                term = -prior.log_prob(closure(owner)).sum()
-                yield term.item(), term
+                noise = None if data.noise is None else data.noise[rows]
+                yield patch_term(self.modules, data.x[rows], data.y[rows], noise)
+        for term in prior_terms(self.modules.values()):
+            yield term.item(), term
+
+
+def named_modules(gp: Any) -> nn.ModuleDict:
+    return nn.ModuleDict({"kernel": gp.covar_module, "likelihood": gp.likelihood, "mean": gp.mean_module})
+
+
+def learns_noise(likelihood: nn.Module, given: Tensor | None) -> bool:
+    """Noise that comes with the measurements replaces a likelihood's own, unless that is meant to be added to it."""
+    return given is None or isinstance(likelihood, gpytorch.likelihoods.FixedNoiseGaussianLikelihood)
+
+
+def patch_term(modules: nn.ModuleDict, x: Tensor, y: Tensor, given: Tensor | None) -> tuple[float, Tensor]:
+    """Minus the log likelihood of (patches, size, ...) data, less its constant.
+
+    Returns the value, and an expression with its gradient that spares the way back through a Cholesky.
+    """
+    errors = (y - mean_values(modules["mean"], x.flatten(0, 1)).unflatten(0, x.shape[:2])).mT
+    noise = measurement_noise(modules["likelihood"], given).expand(y.shape).mT
+    kernel = modules["kernel"]((x - x[:, :1])[:, None]).to_dense()
+    with torch.no_grad():
+        root, failed = torch.linalg.cholesky_ex(kernel + torch.diag_embed(noise + 1e-10 * kernel[..., :1, 0]))
+        if failed.any():
+            raise ValueError("The kernel is not positive definite on these data, so it cannot be fitted.")
+        weights = torch.cholesky_solve(errors[..., None], root)
+        value = float((weights[..., 0] * errors).sum() / 2 + root.diagonal(dim1=-2, dim2=-1).log().sum())
+    if not torch.is_grad_enabled():
+        return value, errors.new_zeros(())
+    slope = (torch.cholesky_inverse(root) - weights * weights.mT) / 2
+    by_noise = (slope.diagonal(dim1=-2, dim2=-1) * noise).sum()
+    return value, (slope * kernel).sum() + by_noise + (weights[..., 0] * errors).sum()
+
+
+def prior_terms(modules: Iterable[nn.Module]) -> Iterator[Tensor]:
+    """Minus the log density of each prior."""
+    for module in modules:
+        for _, owner, prior, closure, _ in gpytorch.Module.named_priors(module):
+            yield -prior.log_prob(closure(owner)).sum()
 
 
 def _flat(tensors: list[Tensor]) -> np.ndarray:

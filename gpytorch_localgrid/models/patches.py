@@ -1,6 +1,12 @@
 """Pick compact, disjoint patches of nearby points, spread evenly over a data set."""
 
 import numpy as np
+import torch
+from torch import nn
+
+from ..grid.profile import KernelProfile
+
+PATCH_SIZE = 256
 
 
 def pick_patches(
@@ -17,6 +23,22 @@ def pick_patches(
     leaves = -(-kept // size)
     found = _descend(x, scales, rows, leaves, min(count, leaves), rng)
     return np.stack([rng.permutation(leaf)[: kept // leaves] for leaf in found])
+
+
+def cut_patches(
+    x: np.ndarray, scales: np.ndarray, rows: np.ndarray, count: int, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Divide `rows` among `count` patches of nearly equal size, leaving none out."""
+    return _descend(x, scales, rows, count, count, rng)
+
+
+def shortest_lengths(kernel: nn.Module, dims: int) -> np.ndarray:
+    """The shortest lengthscale along each axis, averaged over outputs: the scales that patches should have."""
+    parts = [part for part in kernel.modules() if getattr(part, "has_lengthscale", False)]
+    if not parts:
+        return KernelProfile(kernel, dims).lengths
+    logs = [part.lengthscale.detach().log().flatten(0, -2).mean(0).expand(dims) for part in parts]  # type: ignore[operator]
+    return torch.stack(logs).amin(0).exp().cpu().numpy()
 
 
 def _descend(
