@@ -1,5 +1,6 @@
 """A map's modules as plain data, so that a checkpoint loads with ``weights_only=True`` and without being given them."""
 
+import inspect
 from typing import Any
 
 from torch import Tensor, nn
@@ -9,6 +10,12 @@ from ..models.hyperparameters import float64_copy
 from ..models.local_grid_gp import LocalGridGP
 
 _MODULES = ("covar_module", "likelihood", "mean_module")
+
+
+def takes_map(kind: type) -> bool:
+    """False for a subclass that builds its own map, and so must not be handed a description of one."""
+    arguments = inspect.signature(kind).parameters
+    return "gp" in arguments or any(argument.kind is argument.VAR_POSITIONAL for argument in arguments.values())
 
 
 def describe(gp: LocalGridGP, state: dict[str, Any]) -> dict[str, Any]:

@@ -45,6 +45,8 @@ class MapDataModule(pl.LightningDataModule):
         self._validation = _neighbours_together(held_out)
 
     def train_dataloader(self) -> DataLoader:
+        if getattr(self.trainer, "overfit_batches", 0):  # Lightning would replace the sampler with a plain one
+            return DataLoader(_neighbours_together(self._training), self.batch_size)
         ranks = Ranks(self.trainer.global_rank, self.trainer.world_size) if self.trainer else Ranks()
         sampler = PatchSampler(self._training, self.batch_size, self._seed, ranks)
         return PatchLoader(self._training, batch_size=None, sampler=sampler)

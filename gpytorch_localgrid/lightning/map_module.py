@@ -70,10 +70,11 @@ class MapModule(pl.LightningModule):
     def forward(self, x: Any) -> MultivariateNormal:
         """The map's posterior at `x`, or at its features. The feature extractor runs in evaluation mode."""
         self._upkeep.require_map(self, Ranks())
+        device = self.gp._device()
         if self.feature_extractor is not None and not isinstance(x, Tensor):
-            x = as_tensor(x, "x").to(self.device)
+            x = as_tensor(x, "x").to(device)
         with features.evaluating(self.feature_extractor):
-            return self.gp(features.extract(self.feature_extractor, x, self.device))
+            return self.gp(features.extract(self.feature_extractor, x, device))
 
     def configure_optimizers(self) -> Any:
         hyperparameters = [*self.gp.parameters(), self._anchor]
@@ -113,6 +114,7 @@ class MapModule(pl.LightningModule):
 
     def on_fit_start(self) -> None:
         self._upkeep.check_no_other_data(self.gp)
+        self.gp.train()  # the mode means nothing to a map, but Lightning warns about it
 
     def on_train_start(self) -> None:
         self._upkeep.adopt_training_set(self, self._ranks)
@@ -130,9 +132,9 @@ class MapModule(pl.LightningModule):
         self._upkeep.require_map(self, self._ranks)
 
     def on_fit_end(self) -> None:
-        if self._upkeep.data is None:  # there were no epochs to run
-            self._upkeep.adopt_training_set(self, self._ranks)
-            self._upkeep.require_map(self, self._ranks)
+        """With no epochs to run, Lightning calls none of the training hooks."""
+        self._upkeep.adopt_training_set(self, self._ranks)
+        self._upkeep.require_map(self, self._ranks)
         self._upkeep.data = None
 
     def on_validation_epoch_start(self) -> None:
@@ -150,7 +152,8 @@ class MapModule(pl.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Lightning calls this on every rank, unless it is saving after an exception."""
         state, upkeep = checkpoint["state_dict"], self._upkeep
-        checkpoint.setdefault("hyper_parameters", {})["gp"] = checkpoints.describe(self.gp, state)
+        if checkpoints.takes_map(type(self)):
+            checkpoint.setdefault("hyper_parameters", {})["gp"] = checkpoints.describe(self.gp, state)
         if upkeep.data is None:
             return
         if not checkpoints.holds_parameters(state, self):

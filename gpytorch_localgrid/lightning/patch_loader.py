@@ -24,14 +24,11 @@ class PatchSampler(DistributedSampler):
     """Yields the rows of one batch at a time. Being a `DistributedSampler` keeps Lightning from replacing it."""
 
     def __init__(self, dataset: TensorDataset, batch_size: int, seed: int, ranks: Ranks) -> None:
-        super().__init__(dataset, ranks.size, ranks.own, seed=seed)
         self.batch_size, self._x = batch_size, dataset.tensors[0]
         self._count = -(-len(dataset) // batch_size)
+        super().__init__(range(self._count), ranks.size, ranks.own, seed=seed)  # type: ignore[arg-type]
         self.served = 0  # batches of this epoch
         self.resume_at: tuple[int, int] | None = None  # an epoch, and the batches of it that were served before
-
-    def __len__(self) -> int:
-        return -(-self._count // self.num_replicas)
 
     def set_epoch(self, epoch: int) -> None:
         self.epoch, self.served = epoch, 0
@@ -69,7 +66,8 @@ class PatchLoader(DataLoader):
     sampler: PatchSampler
 
     def state_dict(self) -> dict[str, int]:
-        return {"epoch": self.sampler.epoch, "served": self.sampler.served}
+        epoch, served = self.sampler.resume_at or (self.sampler.epoch, self.sampler.served)
+        return {"epoch": epoch, "served": served}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
         self.sampler.resume_at = state["epoch"], state["served"]

@@ -73,8 +73,8 @@ class TrainingSet:
         with isolate_rng():
             for seed in (random.seed, np.random.seed, torch.default_generator.manual_seed):
                 seed(0)
-            groups = list(self.sample(_PROBED)[:, None])
-            apply_to_collection(list(self._fetch(groups, 0)), Tensor, lambda values: parts.append(_bytes(values)))
+            batches = list(self._fetch(list(self.sample(_PROBED)[:, None]), 0))
+        apply_to_collection(batches, Tensor, lambda values: parts.append(_bytes(values)), allow_frozen=True)
         return zlib.crc32(b"".join(parts))
 
     def _rows_of(self, sampler: Any) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from pytorch_lightning.utilities.seed import isolate_rng
 
-from ..models.inputs import Batch
+from ..models.inputs import Batch, as_tensor
 from ..models.local_grid_gp import LocalGridGP
 from . import building, features
 from .batches import located, unpack
@@ -53,7 +53,7 @@ class Upkeep:
     def adopt_training_set(self, module: "MapModule", ranks: Ranks) -> None:
         """Take up the trainer's loader if it is new, and set the starting values if the module has had none."""
         loader = module.trainer.train_dataloader
-        if self.data and self.data.loader is loader:
+        if self.data and self.data.loader is loader and self.record.reach is not None:
             return
         with _aside(module):
             data = ranks.attempt(lambda: TrainingSet(loader, ranks))
@@ -145,7 +145,7 @@ def _count(module: "MapModule", data: TrainingSet, ranks: Ranks) -> int:
     rows = data.share(ranks)
     if data.items_are_points:
         return len(rows)
-    return sum(len(unpack(batch)[1]) for _, batch in _delivered(module, data, rows))
+    return sum(len(torch.atleast_1d(as_tensor(unpack(batch)[1], "y"))) for _, batch in _delivered(module, data, rows))
 
 
 def _start(module: "MapModule", data: TrainingSet) -> list[float]:

@@ -83,6 +83,7 @@ def test_each_point_counts_once_whatever_the_sampler(kind):
         ({"max_epochs": 9, "callbacks": [EarlyStopping("val_rmse", 10.0, patience=1)]}, 2),
         ({"max_epochs": 2, "reload_dataloaders_every_n_epochs": 1, "precision": "64-true"}, 2),
         ({"fast_dev_run": True}, 1),
+        ({"max_epochs": 1, "overfit_batches": 1}, 1),
     ],
     ids=str,
 )

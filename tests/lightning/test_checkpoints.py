@@ -29,28 +29,51 @@ def constrained_map():
     return lg.LocalGridGP(scaled(base, 1.3), gaussian(0.2).requires_grad_(False))
 
 
-@pytest.mark.parametrize("validation", [0, 0.1])
 @pytest.mark.parametrize(
-    ("options", "steps"),
-    [({}, [4]), ({"save_on_train_epoch_end": False}, [4]), ({"every_n_train_steps": 2}, [4, 6])],
+    ("saving", "validation", "interval", "steps"),
+    [
+        ({}, 0, 1.0, [4]),
+        ({"save_on_train_epoch_end": False}, 0.1, 2, [4, 6]),
+        ({"every_n_train_steps": 2}, 0.1, 1.0, [4, 6]),
+    ],
     ids=["epoch end", "validation end", "steps"],
 )
-def test_resuming_is_like_never_stopping(options, steps, validation):
+def test_resuming_is_like_never_stopping(saving, validation, interval, steps):
     x, y = survey(80)
     x, y = 300 * x + 5e6, 5e-3 + 1e-3 * y  # the noise is far below GPyTorch's floor
-    options = options if validation or "every_n_train_steps" in options else {}
 
     def run(saver, path=None):
-        module, own = MapModule(default_map()), trainer(max_epochs=3, callbacks=saver)
+        module, own = MapModule(default_map()), trainer(max_epochs=3, val_check_interval=interval, callbacks=saver)
         own.fit(module, MapDataModule(x, y, validation=validation, batch_size=20), ckpt_path=path, weights_only=True)
         assert own.global_step == 12
         return module.gp
 
-    whole = run([every(**options)])
+    whole = run([every(**saving)])
     for step in steps:
         resumed = run([], f"saved/step={step}.ckpt")
         torch.testing.assert_close(values(resumed), values(whole), rtol=1e-10, atol=0)
         torch.testing.assert_close(resumed(x).mean, whole(x).mean, rtol=1e-8, atol=0)
+
+
+def test_a_finished_run_goes_on_like_a_longer_one():
+    data = MapDataModule(*survey(80), batch_size=20)
+    longer, extended, short = rough_module(), rough_module(), trainer(max_epochs=1)
+    trainer(max_epochs=2).fit(longer, data)
+    short.fit(rough_module(), data)
+    short.save_checkpoint("site.ckpt", weights_only=False)
+    trainer(max_epochs=2).fit(extended, data, ckpt_path="site.ckpt")
+    assert torch.equal(values(extended.gp), values(longer.gp))
+
+
+def test_a_subclass_that_builds_its_own_parts_loads_unaided():
+    class Own(MapModule):
+        def __init__(self, dims, **options):
+            super().__init__(constrained_map(), feature_extractor=nn.Linear(2, dims).double(), **options)
+            self.save_hyperparameters()
+
+    (x, y), module = survey(), Own(1, initialize=False)
+    trainer(max_epochs=1, callbacks=[saver := every()]).fit(module, loader(x, y))
+    torch.testing.assert_close(Own.load_from_checkpoint(saver.best_model_path)(x).mean, module(x).mean)
 
 
 @pytest.mark.parametrize("options", [{}, {"every_n_train_steps": 3}, {"save_weights_only": True}], ids=str)
