@@ -196,7 +196,7 @@ class MapModule(pl.LightningModule):
         noise = measurement_noise(self.gp.likelihood, data.noise)
         if not self.trainer.sanity_checking:
             posterior = self.gp(data.x.double())
-            mean, variance = (v if v.dim() == 2 else v[:, None] for v in (posterior.mean, posterior.variance))
+            mean, variance = (torch.column_stack([part]) for part in (posterior.mean, posterior.variance))
             scores.add(data.y - mean, (variance + noise).expand_as(data.y))
 
     def _log_scores(self, stage: str) -> None:

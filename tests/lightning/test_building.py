@@ -65,7 +65,7 @@ def passes(monkeypatch):
 def test_each_point_counts_once_whatever_the_sampler(kind):
     (x, y), (make, rows), module = survey(), LOADERS[kind], rough_module()
     before = values(module.gp)
-    trainer(max_epochs=2).fit(module, make(TensorDataset(x, y)), loader(x[:5], y[:5]))
+    trainer(max_epochs=2).fit(module, make(TensorDataset(x, y)))
     assert (values(module.gp) != before).all()
     assert_map_of(module.gp, x[rows], y[rows])
 
