@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .footprint import TILE_SIDE, Footprint
+from .footprint import TILE_SIDE, Footprint, on_device
 from .groups import Groups
 from .profile import KernelProfile
 from .tiles import TileArray, gather
@@ -77,12 +77,17 @@ class Basis(ABC):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "plans": {}}
 
+    @property
+    def rows_at_once(self) -> int:
+        """The points that `summarise_runs` and `combine_runs` can take within the workspace."""
+        return WORKSPACE // len(self.support) // max(1, len(self.support) // 32)
+
     def nodes_in(self, lengthscales: float) -> int:
         return math.ceil(lengthscales / self.spacing - 0.01)
 
     @abstractmethod
     def evaluate(self, local: Tensor, footprint: Footprint) -> Tensor:
-        """(n, d) local coordinates -> (n, nodes) values of the footprint's functions; differentiable."""
+        """(..., d) local coordinates -> (..., nodes) values of the footprint's functions; differentiable."""
 
     @abstractmethod
     def entries(self, offsets: np.ndarray) -> Entries:
@@ -93,8 +98,12 @@ class Basis(ABC):
         """The offset beyond which A is negligible, where its diagonal is at most `peak`."""
 
     @abstractmethod
-    def summarise_tile(self, local: Tensor, precision: Tensor, weighted: Tensor) -> tuple[Tensor, Tensor]:
-        """What measurements in one tile add to A and to b. `weighted` is precision times value."""
+    def summarise_runs(self, local: Tensor, precision: Tensor, weighted: Tensor) -> tuple[Tensor, Tensor]:
+        """What each run of (runs, n, d) measurements adds to A and to b. `weighted` is precision times value."""
+
+    def combine_runs(self, local: Tensor, weights: Tensor) -> Tensor:
+        """The field at (runs, n, d) points, for each run's weights on `support`."""
+        return (self.evaluate(local, self.support) @ weights[..., None])[..., 0]
 
     def halo(self, peak: float) -> int:
         """The nodes around a tile that decide its variances, where the diagonal of A is at most `peak`."""
@@ -113,30 +122,30 @@ class Basis(ABC):
         raise NotImplementedError
 
     def window_precision(self, footprint: Footprint) -> np.ndarray:
-        """The prior precision of a window's weights with all others marginalised; not needed if `white`."""
-        raise NotImplementedError
+        """The prior precision of a window's weights with all others marginalised."""
+        if not self.white:
+            raise NotImplementedError
+        return np.eye(len(footprint))
 
     def missed_variance(self, local: Tensor) -> Tensor | None:
         """The prior variance that the basis cannot represent at each point, if that is worth counting."""
         return None
 
     def summarise(self, groups: Groups, precision: Tensor, weighted: Tensor) -> tuple[Tensor, Tensor]:
-        """`summarise_tile` for each tile."""
+        """What the measurements in each tile add to A and to b."""
         information = precision.new_zeros(len(groups.tiles), len(self.information_footprint))
         vector = precision.new_zeros(len(groups.tiles), len(self.vector_footprint))
-        for tile in range(len(groups.tiles)):
-            for rows in groups.rows(tile, WORKSPACE // len(self.support)):
-                more = self.summarise_tile(groups.local[rows], precision[rows], weighted[rows])
-                information[tile] += more[0]
-                vector[tile] += more[1]
+        for tiles, rows, real in groups.bundles(self.rows_at_once):
+            more = self.summarise_runs(groups.local[rows], precision[rows] * real, weighted[rows] * real)
+            information.index_add_(0, on_device(tiles, rows), more[0])
+            vector.index_add_(0, on_device(tiles, rows), more[1])
         return information, vector
 
     def combine(self, groups: Groups, nodes: TileArray) -> Tensor:
         """The field at each point, for the stored weights; differentiable."""
         table = nodes.locate(groups.tiles, self.support)
-        parts = []
-        for tile in range(len(table)):
-            weights = gather(nodes.data, table[tile : tile + 1], self.support)[0]
-            for rows in groups.rows(tile, WORKSPACE // len(self.support)):
-                parts.append(self.evaluate(groups.local[rows], self.support) @ weights)
+        parts = [
+            self.combine_runs(groups.local[rows], gather(nodes.data, table[tiles], self.support))[real]
+            for tiles, rows, real in groups.bundles(self.rows_at_once)
+        ]
         return torch.cat(parts)

@@ -42,19 +42,40 @@ def window_block(store: InformationStore, tile: np.ndarray, window: Footprint, *
 
     Only the upper triangle is sure to be filled in.
     """
-    plan, data = _plan(store.basis, window), store.information.data
-    table = store.information.locate(tile, plan.stored)
-    if _compiled.applies(data):
-        block = np.empty((len(window), len(window)))
-        _assemble(
-            data.numpy(), table[0], plan.stored.which, plan.stored.column, *plan[1:], float(prior), store.jitter, block
-        )
-        return torch.from_numpy(block)
-    position, key, steps, scale, precision = (on_device(array, data) for array in plan[1:])
-    row = key[None, :] - key[:, None] + len(steps) // 2
-    matrix = scale[row] * gather(data, table, plan.stored)[0][position[:, None] + steps[row]]
-    matrix.diagonal().mul_(1 + store.jitter)
-    return matrix + precision[row] if prior else matrix
+    if not _compiled.applies(store.information.data):
+        return window_blocks(store, tile, window, prior=prior)[0]
+    plan, block = _plan(store.basis, window), np.empty((len(window), len(window)))
+    stored = store.information.data.numpy(), store.information.locate(tile, plan.stored)[0]
+    _assemble(*stored, plan.stored.which, plan.stored.column, *plan[1:], float(prior), store.jitter, block)
+    return torch.from_numpy(block)
+
+
+def window_blocks(store: InformationStore, tiles: np.ndarray, window: Footprint, *, prior: bool = True) -> Tensor:
+    """`window_block` around each of several tiles, in torch."""
+    data, assembly = store.information.data, WindowAssembly(store.basis, window, store.information.data)
+    patches = gather(data, store.information.locate(tiles, assembly.footprint), assembly.footprint)
+    matrices = assembly.stored(patches).mul_(assembly.scale)
+    matrices.diagonal(dim1=1, dim2=2).mul_(1 + store.jitter)
+    return matrices.add_(assembly.prior) if prior else matrices
+
+
+def windows_at_once(window: Footprint) -> int:
+    return max(1, WORKSPACE // len(window) ** 2)
+
+
+class WindowAssembly:
+    """A window's block of A is ``prior + scale * stored(...)``, with the first two the same around every tile."""
+
+    def __init__(self, basis: Basis, window: Footprint, like: Tensor) -> None:
+        plan = _plan(basis, window)
+        position, key, steps, scale, prior = (on_device(array, like) for array in plan[1:])
+        row = key[None, :] - key[:, None] + len(steps) // 2
+        self.footprint, self.scale, self.prior = plan.stored, scale[row], prior[row]
+        self._places = (position[:, None] + steps[row]).flatten()
+
+    def stored(self, patches: Tensor) -> Tensor:
+        """(tiles, nodes, nodes), from the entries of `footprint` around each tile; differentiable."""
+        return patches.gather(1, self._places.expand(len(patches), -1)).unflatten(1, self.scale.shape)
 
 
 def block(store: InformationStore, rows: np.ndarray, columns: np.ndarray, offsets: np.ndarray) -> Tensor:

@@ -17,8 +17,8 @@ from torch import Tensor
 
 from .. import _compiled
 from . import gaussian_loops as loops
-from . import moments
-from .basis import VECTOR, Basis, Entries
+from . import moments, separable
+from .basis import VECTOR, WORKSPACE, Basis, Entries
 from .footprint import Footprint, box, flatten, on_device, padded_tile
 from .groups import Groups
 from .profile import KernelProfile
@@ -80,6 +80,10 @@ class GaussianBasis(Basis):
         self.function = loops.Bump(self.support.low, self.support.side, 1, self.ratios**2)
         self.square = loops.Bump(-margin, 2 * (self.tile_side + margin) - 1, 2, self.ratios**2 / 2)
 
+    @property
+    def rows_at_once(self) -> int:
+        return WORKSPACE // 4 // self.square.width ** max(self.dims - 1, 1)
+
     def entries(self, offsets: np.ndarray) -> Entries:
         exponent = 0.5 * np.square(offsets * self.ratios).sum(1)
         scale = np.exp(-np.minimum(exponent, CUT)) * (exponent < CUT)
@@ -108,18 +112,21 @@ class GaussianBasis(Basis):
         if _compiled.applies(local):
             nodes = footprint.nodes, footprint.low, footprint.side
             return torch.from_numpy(loops.evaluate(local.numpy(), self.function.rates, *nodes, self.height))
-        axes = _bumps(local, self.function._replace(low=footprint.low, width=footprint.side))
+        axes = separable.bumps(local, self.function._replace(low=footprint.low, width=footprint.side))
         places = on_device(footprint.nodes - footprint.low, local)
         return math.prod(
-            (axes[axis][:, places[:, axis]] for axis in range(1, self.dims)),
-            start=self.height * axes[0][:, places[:, 0]],
+            (axes[axis][..., places[:, axis]] for axis in range(1, self.dims)),
+            start=self.height * axes[0][..., places[:, 0]],
         )
 
-    def summarise_tile(self, local: Tensor, precision: Tensor, weighted: Tensor) -> tuple[Tensor, Tensor]:
+    def summarise_runs(self, local: Tensor, precision: Tensor, weighted: Tensor) -> tuple[Tensor, Tensor]:
         return (
-            _splat(_bumps(local, self.square), precision * self.height**2),
-            _splat(_bumps(local, self.function), weighted * self.height),
+            separable.splat(separable.bumps(local, self.square), precision[..., None] * self.height**2)[..., 0],
+            separable.splat(separable.bumps(local, self.function), weighted[..., None] * self.height)[..., 0],
         )
+
+    def combine_runs(self, local: Tensor, weights: Tensor) -> Tensor:
+        return separable.interpolate(separable.bumps(local, self.function), weights[..., None] * self.height)[..., 0]
 
     def summarise(self, groups: Groups, precision: Tensor, weighted: Tensor) -> tuple[Tensor, Tensor]:
         if not _compiled.applies(precision):
@@ -157,18 +164,3 @@ class GaussianBasis(Basis):
 
         _compiled.parallel_ranges(work, (np.diff(groups.starts) + 10) * len(support) // 5)
         return torch.from_numpy(field)
-
-
-def _bumps(local: Tensor, bump: loops.Bump) -> Tensor:
-    """(n, d) -> (d, n, width): each point's Gaussian along each axis."""
-    places = torch.arange(bump.low, bump.low + bump.width, dtype=local.dtype, device=local.device)
-    exponent = on_device(bump.rates, local)[:, None, None] * (local.T[..., None] * bump.density - places).square()
-    return torch.exp(-exponent)
-
-
-def _splat(axes: Tensor, amounts: Tensor) -> Tensor:
-    """The sum over points of the outer product of their axes, as one matrix product."""
-    leading = amounts[:, None]
-    for axis in axes[:-1]:
-        leading = (leading[:, :, None] * axis[:, None, :]).flatten(1)
-    return (leading.T @ axes[-1]).flatten()

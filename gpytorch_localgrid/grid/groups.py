@@ -11,6 +11,18 @@ from .. import _compiled
 from .footprint import TILE_SIDE, on_device
 from .index import TileIndex
 
+_LONGEST_RUN = 128
+# Each run also has a patch of nodes, which takes about as much memory as this many rows.
+_SHORT_RUN = 32
+
+
+class Bundles(NamedTuple):
+    """Equally long runs of rows, each within one tile, for batched products. Short runs repeat their last row."""
+
+    tiles: np.ndarray  # the number of each run's tile
+    rows: Tensor  # (runs, length)
+    real: Tensor  # false for the repeats
+
 
 class Groups(NamedTuple):
     """Rows ``starts[t]:starts[t + 1]`` of `local` are the points in ``tiles[t]``, in local coordinates."""
@@ -30,6 +42,26 @@ class Groups(NamedTuple):
         """One tile's rows, in pieces of bounded length."""
         first, last, most = int(self.starts[tile]), int(self.starts[tile + 1]), max(most, 1)
         return (slice(start, min(start + most, last)) for start in range(first, last, most))
+
+    def bundles(self, most_rows: int) -> list[Bundles]:
+        """All rows in their order, in pieces of about `most_rows`."""
+        counts, local = np.diff(self.starts), self.local
+        length = min(int(1.2 * counts.mean()), _LONGEST_RUN)
+        runs = -(-counts // length)
+        tiles = np.repeat(np.arange(len(counts)), runs)
+        firsts = self.starts[tiles] + length * (np.arange(len(tiles)) - (np.cumsum(runs) - runs)[tiles])
+        rows = on_device(firsts, local)[:, None] + torch.arange(length, device=local.device)
+        lasts = on_device(self.starts[tiles + 1] - 1, local)[:, None]
+        rows, real, step = rows.minimum(lasts), rows <= lasts, max(1, most_rows // max(length, _SHORT_RUN))
+        return [
+            Bundles(tiles[i : i + step], rows[i : i + step], real[i : i + step]) for i in range(0, len(tiles), step)
+        ]
+
+    def select(self, rows: np.ndarray) -> "Groups":
+        """Some rows, in ascending order. In the result, `order` holds these row numbers."""
+        tiles, starts = np.unique(np.searchsorted(self.starts, rows, "right") - 1, return_index=True)
+        picked = on_device(rows, self.local)
+        return Groups(self.tiles[tiles], np.r_[starts, len(rows)], self.local[picked], picked)
 
     def part(self, first: int, last: int) -> "Groups":
         """Some of the tiles, over the same rows."""

@@ -23,9 +23,9 @@ from .profile import KernelProfile
 from .truncated import TruncatedKernelBasis, node_correlations
 
 # Nodes on each side of a point, by dimension. They are part of the map file format.
-_RADIUS = {1: 4, 2: 3, 3: 2}
+RADIUS = {1: 4, 2: 3, 3: 2}
 # Keeps the correlation matrices of smooth kernels invertible. It is part of the format too.
-_NUGGET = 1e-10
+NUGGET = 1e-10
 _SPACINGS = (0.6, 0.5, 0.4, 0.3, 0.25, 0.2, 0.15, 0.1, 0.07, 0.05, 0.03, 0.02)
 _FINEST = {1: 0.02, 2: 0.2, 3: 0.4}
 _WIDEST_HALO = {1: 256, 2: 16, 3: 5}
@@ -34,10 +34,10 @@ _MOST_PRIOR_ERROR = 0.1
 
 def _cell(profile: KernelProfile, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The nodes around the cell [0, 1)^d, and the inverse Cholesky factor of their correlation matrix."""
-    nodes = box(1 - _RADIUS[profile.dims], _RADIUS[profile.dims], profile.dims)
+    nodes = box(1 - RADIUS[profile.dims], RADIUS[profile.dims], profile.dims)
     identity = np.eye(len(nodes))
     try:
-        root = np.linalg.cholesky(node_correlations(profile, ratios, nodes) + _NUGGET * identity)
+        root = np.linalg.cholesky(node_correlations(profile, ratios, nodes) + NUGGET * identity)
     except np.linalg.LinAlgError:
         raise profile.refusal(f"it is not positive definite in {profile.dims}-D") from None
     return nodes, scipy.linalg.solve_triangular(root, identity, lower=True)
@@ -60,7 +60,7 @@ class InterpolatingBasis(TruncatedKernelBasis):
     name = "interpolating"
 
     def __init__(self, profile: KernelProfile, steps: np.ndarray) -> None:
-        radius = _RADIUS[profile.dims]
+        radius = RADIUS[profile.dims]
         super().__init__(profile, steps, radius, 2 * radius - 1)
         self._cell, self._whitener = _cell(profile, self.ratios)
         self.prior = markov_prior(profile, self.ratios, 0.1 * missed_fraction(profile, self.spacing))
@@ -82,13 +82,14 @@ class InterpolatingBasis(TruncatedKernelBasis):
         return nodes, self.kernel_values(local[:, None] - nodes) @ on_device(self._whitener, local).T
 
     def evaluate(self, local: Tensor, footprint: Footprint) -> Tensor:
+        shape, local = local.shape[:-1], local.flatten(0, -2)
         nodes, whitened = self._whitened(local)
         inside = ((nodes >= footprint.low) & (nodes <= footprint.high)).all(-1)
         strides = on_device(flatten(np.eye(self.dims, dtype=np.int64), footprint.side), local)
         position = ((nodes - footprint.low) * strides).sum(-1) * inside
         values = whitened @ on_device(self._whitener, local) * inside
         dense = local.new_zeros(len(local), footprint.side**self.dims).scatter_add(1, position, values)
-        return dense[:, on_device(footprint.position, local)]
+        return dense[:, on_device(footprint.position, local)].unflatten(0, shape)
 
     def missed_variance(self, local: Tensor) -> Tensor:
         parts = [self._whitened(part)[1].square().sum(-1) for part in local.split(2**14)]
@@ -110,6 +111,6 @@ class InterpolatingBasis(TruncatedKernelBasis):
         key = ("window precision", footprint)
         if key not in self.plans:
             identity = np.eye(len(footprint))
-            factor = scipy.linalg.cho_factor(self.correlations(footprint.nodes) + _NUGGET * identity)
+            factor = scipy.linalg.cho_factor(self.correlations(footprint.nodes) + NUGGET * identity)
             self.plans[key] = np.ascontiguousarray(scipy.linalg.cho_solve(factor, identity))
         return self.plans[key]

@@ -89,9 +89,14 @@ def _zeros(rows: int, columns: int, device: torch.device) -> Tensor:
         return torch.zeros(rows, columns, dtype=torch.float64, device=device)
 
 
+def addresses(table: np.ndarray, footprint: Footprint, row_length: int, like: Tensor) -> Tensor:
+    """Where the footprint's entries around each tile of the table are in the flattened data: (tiles, entries)."""
+    return on_device(table * row_length, like)[:, on_device(footprint.which, like)] + on_device(footprint.column, like)
+
+
 def gather(data: Tensor, table: np.ndarray, footprint: Footprint) -> Tensor:
     """The footprint's entries around each tile of the table: (tiles, entries)."""
-    return data[on_device(table[:, footprint.which], data), on_device(footprint.column, data)]
+    return data[on_device(table, data)[:, on_device(footprint.which, data)], on_device(footprint.column, data)]
 
 
 def scatter_add(data: Tensor, table: np.ndarray, footprint: Footprint, values: Tensor) -> None:
@@ -99,8 +104,7 @@ def scatter_add(data: Tensor, table: np.ndarray, footprint: Footprint, values: T
     if _compiled.applies(data):
         _scatter_add(data.numpy(), table, footprint.which, footprint.column, values.numpy())
     else:
-        address = table[:, footprint.which] * data.shape[1] + footprint.column
-        data.view(-1).index_add_(0, on_device(address.ravel(), data), values.flatten())
+        data.view(-1).index_add_(0, addresses(table, footprint, data.shape[1], data).flatten(), values.flatten())
         data[0] = 0
 
 

@@ -44,7 +44,7 @@ class TruncatedKernelBasis(Basis):
         return node_correlations(self.profile, self.ratios, nodes)
 
     def evaluate(self, local: Tensor, footprint: Footprint) -> Tensor:
-        offsets = local[:, None] - on_device(footprint.nodes, local)
+        offsets = local[..., None, :] - on_device(footprint.nodes, local)
         return self.kernel_values(offsets) * (offsets.abs().amax(-1) <= self.radius)
 
     def entries(self, offsets: np.ndarray) -> Entries:
@@ -55,12 +55,12 @@ class TruncatedKernelBasis(Basis):
     def coupling_radius(self, peak: float) -> int:
         return self.stencil
 
-    def summarise_tile(self, local: Tensor, precision: Tensor, weighted: Tensor) -> tuple[Tensor, Tensor]:
+    def summarise_runs(self, local: Tensor, precision: Tensor, weighted: Tensor) -> tuple[Tensor, Tensor]:
         values = self.evaluate(local, self.support)
-        information = values.T @ (values * precision[:, None])
-        return information.flatten()[on_device(self._pairs, local)], (
-            torch.stack([weighted, precision]) @ values
-        ).flatten()
+        information = (values.mT @ (values * precision[..., None])).flatten(1)
+        return information[:, on_device(self._pairs, local)], (torch.stack([weighted, precision], 1) @ values).flatten(
+            1
+        )
 
 
 def node_correlations(profile: KernelProfile, ratios: np.ndarray, nodes: np.ndarray) -> np.ndarray:

@@ -49,12 +49,12 @@ _ONE = np.ones(1)
 
 
 def factorise(matrix: Tensor) -> Tensor:
-    """Reads the upper triangle, and may overwrite it."""
+    """Reads the upper triangle, and may overwrite it. The torch path also takes a batch."""
     if _compiled.applies(matrix):
         failed = _factorise(matrix.numpy(), _FLAGS, np.zeros(2, np.int32))
     else:
-        lower, failed = torch.linalg.cholesky_ex(matrix.T.tril())
-        matrix = lower.T.contiguous()
+        lower, failures = torch.linalg.cholesky_ex(matrix.mT.tril())
+        matrix, failed = lower.mT.contiguous(), int(failures.any())
     if failed:
         raise IndefiniteError
     return matrix
@@ -73,7 +73,7 @@ def solve(factor: Tensor, vector: Tensor) -> Tensor:
 def inverse_forms(factor: Tensor, vectors: Tensor, inner: int) -> tuple[Tensor, Tensor]:
     """v^T A^-1 v for each row v, and how much less it would be with only the first `inner` rows and columns of A.
 
-    The rows may be overwritten. It is differentiable in them.
+    The rows may be overwritten. The torch path is differentiable in them, and also takes a batch.
     """
     if _compiled.applies(vectors):
         forms = np.empty((2, len(vectors)))
@@ -81,7 +81,7 @@ def inverse_forms(factor: Tensor, vectors: Tensor, inner: int) -> tuple[Tensor, 
         return torch.from_numpy(forms[0]), torch.from_numpy(forms[1])
     # The copy also keeps a later rank-one update out of the backward pass.
     squares = torch.linalg.solve_triangular(factor.triu(), vectors, upper=True, left=False).square()
-    return squares.sum(1), squares[:, inner:].sum(1)
+    return squares.sum(-1), squares[..., inner:].sum(-1)
 
 
 @_compiled.jit

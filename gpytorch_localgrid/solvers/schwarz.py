@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from .. import _compiled
-from ..grid.blocks import window_block
+from ..grid.blocks import window_block, window_blocks, windows_at_once
 from ..grid.footprint import Footprint, rounded_tile
 from ..grid.index import TileIndex
 from ..grid.store import InformationStore
@@ -48,7 +48,8 @@ def _factors(store: InformationStore, tiles: np.ndarray, window: Footprint) -> T
     and a rounded factor still makes a symmetric positive definite preconditioner."""
     size = len(window)
     if not _compiled.applies(store.nodes.data):
-        return torch.stack([cholesky.factorise(window_block(store, tile[None], window)) for tile in tiles])
+        parts = np.array_split(tiles, -(-len(tiles) // windows_at_once(window)))
+        return torch.cat([cholesky.factorise(window_blocks(store, part, window)) for part in parts])
     packed = np.empty((len(tiles), size * (size + 1) // 2), np.float32)
 
     def work(first: int, last: int) -> None:

@@ -7,6 +7,7 @@ blended. The variance is then smooth, and depends on the query's position alone.
 import itertools
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,15 +55,15 @@ def _by_window(store: InformationStore, groups: Groups, held: HeldWindows | None
 
     def answer(tile: int, window: Window) -> Tensor:
         if window.peak == 0:  # no data nearby
-            local = groups.local[groups.starts[tile] : groups.starts[tile + 1]]
-            missed = basis.missed_variance(local)
-            return basis.profile.variance - (0 * local[:, 0] if missed is None else missed)
+            return _prior(store, groups.local[groups.starts[tile] : groups.starts[tile + 1]])
         pieces = groups.rows(tile, WORKSPACE // window.footprint.side**basis.dims)
         return torch.cat([window.variances(groups.local[rows]) for rows in pieces])
 
     if held and len(tiles) <= _FEW_TILES:
         return torch.cat([answer(number, held(tuple(tile))) for number, tile in enumerate(tiles.tolist())])
     peaks = store.peaks(tiles).tolist()
+    if not _compiled.applies(store.information.data):
+        return _by_width(store, groups, peaks)
 
     def work(tile: int) -> Tensor:
         return answer(tile, Window(store, tiles[tile : tile + 1], peaks[tile]))
@@ -71,3 +72,19 @@ def _by_window(store: InformationStore, groups: Groups, held: HeldWindows | None
     if basis.white and _compiled.applies(groups.local):
         return torch.cat(_compiled.parallel_map(work, range(len(tiles))))
     return torch.cat([work(tile) for tile in range(len(tiles))])
+
+
+def _by_width(store: InformationStore, groups: Groups, peaks: list[float]) -> Tensor:
+    """All the windows of one width at once, as suits an accelerator."""
+    halos, counts = np.array([store.basis.halo(peak) if peak else 0 for peak in peaks]), np.diff(groups.starts)
+    result = torch.zeros_like(groups.local[:, 0])
+    for halo, example in zip(*np.unique(halos, return_index=True), strict=True):
+        part = groups.select(np.flatnonzero(np.repeat(halos == halo, counts)))
+        found = Window(store, part.tiles[:1], peaks[example]).variances_in(part) if halo else _prior(store, part.local)
+        result = result.index_copy(0, part.order, found)
+    return result
+
+
+def _prior(store: InformationStore, local: Tensor) -> Tensor:
+    missed = store.basis.missed_variance(local)
+    return store.basis.profile.variance - (0 * local[:, 0] if missed is None else missed)

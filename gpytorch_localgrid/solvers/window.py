@@ -1,6 +1,6 @@
 """The factorised block of A around one tile: the unit of all local work."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .. import _compiled
-from ..grid.blocks import window_block
+from ..grid.blocks import window_block, window_blocks, windows_at_once
 from ..grid.footprint import on_device, rim_width, rounded_tile
+from ..grid.groups import Groups
 from ..grid.product import residual
 from ..grid.store import InformationStore
 from ..grid.tiles import gather
@@ -76,11 +77,27 @@ class Window:
         basis = self.store.basis
         factor = self.factorised() if basis.white else self._marginalised()
         total, rim = cholesky.inverse_forms(factor, basis.evaluate(local, self.footprint), self.inner)
+        return self._passed_on(total, rim, lambda rows: self.widened().variances(local[rows]))
+
+    def variances_in(self, groups: Groups) -> Tensor:
+        """The same in any number of tiles, each with a window of this one's width, in batched torch operations."""
+        store, footprint, step, forms = self.store, self.footprint, windows_at_once(self.footprint), []
+        for first in range(0, len(groups.tiles), step):
+            part = groups.part(first, first + step)
+            factors = cholesky.factorise(self._with_prior(window_blocks(store, part.tiles, footprint, prior=False)))
+            for tiles, rows, real in part.bundles(32 * step):
+                values = store.basis.evaluate(groups.local[rows], footprint)
+                both = cholesky.inverse_forms(factors[on_device(tiles, rows)], values, self.inner)
+                forms.append(torch.stack(both)[:, real])
+        total, rim = torch.cat(forms, 1)
+        return self._passed_on(total, rim, lambda rows: self.widened().variances_in(groups.select(rows.cpu().numpy())))
+
+    def _passed_on(self, total: Tensor, rim: Tensor, wider: Callable[[Tensor], Tensor]) -> Tensor:
         rows = (rim > self.rim_limit * total).nonzero()[:, 0]
         if len(rows) == 0:
             return total
         shares = smoothstep((2 * (rim[rows] / total[rows] / self.rim_limit - 1)).clamp(max=1))
-        return total.index_add(0, rows, shares * (self.widened().variances(local[rows]) - total[rows]))
+        return total.index_add(0, rows, shares * (wider(rows) - total[rows]))
 
     def correct(self) -> float:
         """w_S += A_SS^-1 (b - A w)_S. Returns the squared length of the step, in posterior standard deviations."""
@@ -93,11 +110,12 @@ class Window:
         return float(change.dot(remaining))
 
     def _marginalised(self) -> Tensor:
-        """A_SS treats the weights outside S as known, which understates the variance if the prior ties them to S."""
         if self._marginal is None:
             data = window_block(self.store, self.tile, self.footprint, prior=False).triu()
             with _compiled.single_threaded_blas():
-                self._marginal = cholesky.factorise(
-                    data + on_device(self.store.basis.window_precision(self.footprint), data)
-                )
+                self._marginal = cholesky.factorise(self._with_prior(data))
         return self._marginal
+
+    def _with_prior(self, data: Tensor) -> Tensor:
+        """A_SS treats the weights outside S as known, which understates the variance if the prior ties them to S."""
+        return data + on_device(self.store.basis.window_precision(self.footprint), data)
