@@ -10,15 +10,35 @@ from ._errors import AccuracyWarning, MapSizeError
 
 if TYPE_CHECKING:
     from .io.map_file import load, save
+    from .kernels.local_grid_kernel import LocalGridKernel
     from .models.fitting import fit
     from .models.local_grid_gp import LocalGridGP
+    from .operators.block_tridiagonal import BlockTridiagonalLinearOperator
+    from .operators.kronecker_toeplitz import KroneckerToeplitzLinearOperator
+    from .operators.local_support import LocalSupportLinearOperator
     from .solvers.local_prediction import LocalPrediction
 
 __version__ = "0.1.0"
-__all__ = ["AccuracyWarning", "LocalGridGP", "LocalPrediction", "MapSizeError", "fit", "load", "save"]
+__all__ = [
+    "AccuracyWarning",
+    "BlockTridiagonalLinearOperator",
+    "KroneckerToeplitzLinearOperator",
+    "LocalGridGP",
+    "LocalGridKernel",
+    "LocalPrediction",
+    "LocalSupportLinearOperator",
+    "MapSizeError",
+    "fit",
+    "load",
+    "save",
+]
 
 # Imported on first use, so that `localgrid --help` does not wait for torch.
 _HOMES = {
+    "BlockTridiagonalLinearOperator": ".operators.block_tridiagonal",
+    "KroneckerToeplitzLinearOperator": ".operators.kronecker_toeplitz",
+    "LocalSupportLinearOperator": ".operators.local_support",
+    "LocalGridKernel": ".kernels.local_grid_kernel",
     "LocalGridGP": ".models.local_grid_gp",
     "LocalPrediction": ".solvers.local_prediction",
     "fit": ".models.fitting",

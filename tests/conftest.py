@@ -8,6 +8,8 @@ from hypothesis import settings
 
 from gpytorch_localgrid import _compiled
 
+from . import devices
+
 pytest.register_assert_rewrite("tests.contract", "tests.reference")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
@@ -51,6 +53,15 @@ def backend(request):
     else:
         with _compiled.disabled():
             yield
+
+
+@pytest.fixture(params=["simulated", "cuda"])
+def device(request):
+    """Runs a test on a simulated accelerator, and on a GPU wherever there is one."""
+    if request.param == "cuda" and not torch.cuda.is_available():
+        pytest.skip("there is no GPU")
+    with devices.simulated() if request.param == "simulated" else nullcontext(torch.device("cuda", 0)) as chosen:
+        yield chosen
 
 
 @pytest.fixture

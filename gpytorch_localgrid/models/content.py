@@ -1,7 +1,6 @@
 """What a map holds once it has data: its fixed hyperparameters, and one field per output."""
 
 import math
-import warnings
 from operator import lt
 from typing import Any
 
@@ -9,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._errors import AccuracyWarning
 from ..grid.profile import KernelProfile
 from ..solvers.local_prediction import LocalPrediction
+from . import inputs
 from .field import FARTHEST, Field, choose_steps
 from .hyperparameters import Hyperparameters, differences, mean_values, measurement_noise, show
 from .inputs import Batch, name_rows
@@ -65,14 +64,7 @@ class Content:
             size = max(-low[axis], high[axis])
             if query:
                 size = min(size, 2 * max(-self.low[axis], self.high[axis]))
-            if size * resolution > 0.02 * step:
-                warnings.warn(
-                    f"x came as float32 or less, which rounds coordinates near {size:.3g} to steps of about "
-                    f"{size * resolution:.1g}. That is coarse beside the lengthscale: keep them in float64 from the "
-                    "start, or subtract a nearby origin.",
-                    AccuracyWarning,
-                    stacklevel=3,
-                )
+            if inputs.warn_if_coarse(size, resolution, step):
                 return
 
     def add(self, batch: Batch) -> None:

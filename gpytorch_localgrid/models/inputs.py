@@ -1,12 +1,15 @@
 """Turn what users pass into float64 tensors of a known shape, or say what is wrong with it."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
+
+from .._errors import AccuracyWarning
 
 # Larger numbers would overflow once squared, and are in practice "no data" markers such as 3.4e38.
 LARGEST = 1e30
@@ -38,6 +41,13 @@ def as_tensor(values: Any, name: str) -> Tensor:
     if values.is_complex():
         raise TypeError(f"{name} must be real; map its real and imaginary parts as two outputs.")
     return values if values.is_floating_point() else values.double()
+
+
+def check_lattice_options(spacing: Any, memory_limit: Any) -> None:
+    if spacing is not None and not 0.01 <= spacing <= 1:
+        raise ValueError(f"spacing is in lengthscales and must be between 0.01 and 1, not {spacing}.")
+    if not isinstance(memory_limit, int | float):
+        raise TypeError(f"memory_limit must be a number of bytes, or math.inf, not {memory_limit!r}.")
 
 
 def check_plain_autograd(x: Any) -> None:
@@ -74,6 +84,19 @@ def column_ranges(values: Tensor) -> tuple[list[float], list[float]]:
     # Column by column is several times faster than reducing over the rows of a narrow matrix.
     ranges = [torch.aminmax(column) for column in values.detach().unbind(1)]
     return [float(pair[0]) for pair in ranges], [float(pair[1]) for pair in ranges]
+
+
+def warn_if_coarse(size: float, resolution: float, step: float) -> bool:
+    """Whether coordinates of this size and relative precision are too coarse for nodes this far apart."""
+    if coarse := resolution > 1e-10 and size * resolution > 0.02 * step:
+        warnings.warn(
+            f"x came as float32 or less, which rounds coordinates near {size:.3g} to steps of about "
+            f"{size * resolution:.1g}. That is coarse beside the lengthscale: keep them in float64 from the "
+            "start, or subtract a nearby origin.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    return coarse
 
 
 def name_rows(bad: Tensor) -> str:

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from .._errors import MapSizeError, format_bytes
 from ..grid.profile import KernelProfile
 from ..solvers.local_prediction import LocalPrediction
-from . import hyperparameters, inputs
+from . import conversion, hyperparameters, inputs
 from .content import Content
 from .field import warn_unresolved
 from .posterior import posterior
@@ -65,14 +65,12 @@ class LocalGridGP(gpytorch.Module):
         super().__init__()
         mean = gpytorch.means.ConstantMean() if mean_module is None else mean_module
         hyperparameters.check_modules(covar_module, likelihood, mean)
+        covar_module = conversion.without_wrappers(covar_module)
         if mean_module is None and (like := next(covar_module.parameters(), None)) is not None:
             mean.to(like)
-        if spacing is not None and not 0.01 <= spacing <= 1:
-            raise ValueError(f"spacing is in lengthscales and must be between 0.01 and 1, not {spacing}.")
+        inputs.check_lattice_options(spacing, memory_limit)
         if not isinstance(prediction, LocalPrediction | None):
             raise TypeError(f"prediction must be a LocalPrediction or None, not {prediction!r}.")
-        if not isinstance(memory_limit, int | float):
-            raise TypeError(f"memory_limit must be a number of bytes, or math.inf, not {memory_limit!r}.")
         self.covar_module, self.likelihood, self.mean_module = covar_module, likelihood, mean
         self.memory_limit = memory_limit
         self.metadata: dict[str, Any] = {}
@@ -85,6 +83,19 @@ class LocalGridGP(gpytorch.Module):
         dims, _ = self._shape()
         inputs.as_points(torch.zeros(0, dims or 1), None)
         KernelProfile(hyperparameters.float64_copy(covar_module), dims or 1)  # refuses a kernel that cannot work
+
+    @classmethod
+    def from_exact_gp(cls, model: gpytorch.models.ExactGP, *, on_features: bool = False, **options: Any) -> Self:
+        """A map of a trained model's data, with copies of its kernel, likelihood and mean. The model is not changed.
+
+        Args:
+            model: with a `LocalGridKernel`, or any kernel that a map takes. A batch of models gives several outputs.
+            on_features: accept a model that transforms its inputs, as a deep kernel does. The map is then over what
+                reaches the kernel, and its updates and queries must be transformed alike.
+            options: for the constructor, such as ``spacing``.
+        """
+        parts = conversion.take_parts(model, on_features)
+        return cls(parts.kernel, parts.likelihood, parts.mean, **options).update(parts.x, parts.y, parts.noise)
 
     @property
     def num_points(self) -> int:

@@ -1,0 +1,1 @@
+"""The kernel that puts the lattice inside any ExactGP."""

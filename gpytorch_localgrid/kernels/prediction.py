@@ -1,0 +1,168 @@
+"""An ExactGP's predictions, from a map of its training data."""
+
+import copy
+import functools
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.models import exact_gp
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
+from linear_operator.operators import LinearOperator, ZeroLinearOperator
+from torch import Tensor
+
+from ..models.local_grid_gp import LocalGridGP
+from ..operators.lazy_covariance import LazyCovariance
+from ..operators.log_prob import direct_form, holds_our_kernel, refusal
+from ..operators.structured import broadcast
+from ..operators.weight_space import check_noise
+from .covariance import LocalGridCovariance
+from .lattice import choose_spacing
+
+
+class MapPredictionStrategy(DefaultPredictionStrategy):
+    """One `LocalGridGP` per batch entry, over the kernel's inputs, of the targets less the prior mean."""
+
+    def __init__(self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any) -> None:
+        super().__init__(train_inputs, train_prior_dist, train_labels, likelihood)
+        errors = self.train_labels - train_prior_dist.loc
+        covariance, errors = broadcast((direct_form(self.lik_train_train_covar), 2), (errors, 1))
+        check_noise(covariance.noise)
+        self._tracked = covariance.requires_grad or errors.requires_grad
+        self._covariance, self._errors = covariance.detach(), errors.detach()
+        self._maps: np.ndarray | None = None
+        self._values = self._watched()
+
+    def exact_prediction(self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any) -> tuple[Tensor, Any]:
+        self._check_usable(test_test_covar)
+        maps, x = self._built(), test_test_covar.x1
+        batch = torch.broadcast_shapes(maps.shape, x.shape[:-2])
+        x = x.expand(*batch, -1, -1)
+        # Each map answers all the entries of the queries' batch that broadcast from its own.
+        maps = maps.reshape((1,) * (len(batch) - maps.ndim) + maps.shape)
+        indices = [
+            tuple(slice(None) if size == 1 else place for place, size in zip(index, maps.shape, strict=True))
+            for index in np.ndindex(maps.shape)
+        ]
+        answers = [gp(x[index]) for gp, index in zip(maps.flat, indices, strict=True)]
+        mean = _assemble(x.shape[:-1], indices, [answer.loc for answer in answers])
+        if gpytorch.settings.skip_posterior_variances.on():
+            return test_mean + mean, ZeroLinearOperator(*mean.shape, mean.shape[-1], dtype=x.dtype, device=x.device)
+        parts = [answer.lazy_covariance_matrix for answer in answers]
+        covariance = parts[0] if len(parts) == 1 else LazyCovariance(mean, source=_Batch(mean.shape, indices, parts))
+        return test_mean + mean, covariance
+
+    def get_fantasy_strategy(
+        self, inputs: Any, targets: Tensor, full_inputs: Any, full_targets: Tensor, full_output: Any, **kwargs: Any
+    ) -> "MapPredictionStrategy":
+        if torch.is_grad_enabled() and any(part.requires_grad for part in inputs):
+            raise NotImplementedError(
+                "A LocalGridKernel's fantasy model has no gradients to the new inputs. Detach them, or use "
+                "lg.botorch.MapModel(lg.LocalGridGP.from_exact_gp(model)), whose fantasies have."
+            )
+        likelihood = self.likelihood.get_fantasy_likelihood(**kwargs)
+        strategy = MapPredictionStrategy(full_inputs, full_output, full_targets, likelihood)
+        self._check_unchanged(strategy._covariance)
+        if self._maps is not None:
+            parents = np.broadcast_to(self._maps, strategy._covariance.batch_shape)
+            strategy._maps = np.empty(parents.shape, object)
+            for index, entry in strategy._covariance.entries():
+                strategy._maps[index] = copy.deepcopy(parents[index])
+                _update(strategy._maps[index], entry, strategy._errors[index], self.num_train)
+        return strategy
+
+    def _built(self) -> np.ndarray:
+        if self._maps is None:
+            maps = np.empty(self._covariance.batch_shape, object)
+            for index, entry in self._covariance.entries():
+                maps[index] = _empty_map(entry)
+                _update(maps[index], entry, self._errors[index], 0)
+            self._maps = maps
+        return self._maps
+
+    def _check_usable(self, queries: LocalGridCovariance) -> None:
+        self._check_unchanged(queries)
+        if self._tracked and torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off():
+            raise NotImplementedError(
+                "A LocalGridKernel's predictions are differentiable in the query alone, so detach_test_caches(False) "
+                "is not supported. Train on the marginal likelihood, or use the base kernel."
+            )
+
+    def _check_unchanged(self, present: LocalGridCovariance) -> None:
+        """GPyTorch would mix the old cache with the new values."""
+        pairs = [(self._covariance.parameters, present.parameters), (self._values, self._watched())]
+        if not all(torch.allclose(old, new.to(old), rtol=1e-6, atol=0) for old, new in pairs):
+            raise RuntimeError(
+                "Hyperparameters changed after the model's first prediction. Call model.train() and then model.eval(), "
+                "which drops what was worked out from the old ones."
+            )
+
+    def _watched(self) -> Tensor:
+        """The noise's parameters, and the prior mean, which is a view of the parameter if it is constant."""
+        parts = (*self.likelihood.parameters(), self.train_prior_dist.loc[..., :1])
+        return torch.cat([part.detach().flatten() for part in parts])
+
+
+def _empty_map(entry: LocalGridCovariance) -> LocalGridGP:
+    profile = entry.profile()
+    spacing = entry.options.spacing or choose_spacing(
+        profile, entry.x1, entry.noise.expand(len(entry.x1)), training=False
+    )
+    return LocalGridGP(
+        entry.template.module(entry.parameters),
+        gpytorch.likelihoods.FixedNoiseGaussianLikelihood(entry.x1.new_ones(1)),
+        gpytorch.means.ZeroMean(),
+        spacing=spacing,
+        memory_limit=entry.options.memory_limit,
+    )
+
+
+def _update(gp: LocalGridGP, entry: LocalGridCovariance, errors: Tensor, first: int) -> None:
+    """With the rows from `first` on."""
+    x, y, noise = entry.x1[first:], errors[first:], entry.noise.expand(len(errors))[first:]
+    if gpytorch.settings.observation_nan_policy.value() != "ignore":
+        x, y, noise = (part[~y.isnan()] for part in (x, y, noise))
+    gp.update(x, y, noise)
+
+
+def _assemble(shape: tuple[int, ...], indices: list[Any], parts: list[Tensor]) -> Tensor:
+    whole = parts[0].new_empty(shape)
+    for index, part in zip(indices, parts, strict=True):
+        whole[index] = part
+    return whole
+
+
+class _Batch:
+    """The `CovarianceSource` of several maps' answers, or of a slice of them."""
+
+    def __init__(self, shape: torch.Size, indices: list[Any], parts: list[LinearOperator], cuts: tuple = ()) -> None:
+        self._shape, self._indices, self._parts, self._cuts = shape, indices, parts, cuts
+
+    def diagonal(self) -> Tensor:
+        whole = _assemble(self._shape, self._indices, [part.diagonal() for part in self._parts])
+        return functools.reduce(lambda values, cut: values[cut], self._cuts, whole)
+
+    def dense(self) -> Tensor:
+        whole = _assemble((*self._shape, self._shape[-1]), self._indices, [part.to_dense() for part in self._parts])
+        return functools.reduce(lambda values, cut: values[(*cut, cut[-1])], self._cuts, whole)
+
+    def subset(self, index: tuple[Any, ...]) -> "_Batch":
+        return _Batch(self._shape, self._indices, self._parts, (*self._cuts, index))
+
+
+def guard_choice_of_strategy() -> None:
+    """GPyTorch asks only the outermost kernel for its strategy, and a sum of kernels answers with the dense one."""
+    original = exact_gp.prediction_strategy
+
+    @functools.wraps(original)
+    def choose(train_inputs: Any, train_prior_dist: MultivariateNormal, train_labels: Tensor, likelihood: Any) -> Any:
+        prior = train_prior_dist.lazy_covariance_matrix
+        if not holds_our_kernel(prior):
+            return original(train_inputs, train_prior_dist, train_labels, likelihood)
+        if not isinstance(evaluated := prior.evaluate_kernel(), LocalGridCovariance) or evaluated.noise.any():
+            raise refusal(prior if isinstance(evaluated, LocalGridCovariance) else evaluated)
+        return MapPredictionStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
+
+    exact_gp.prediction_strategy = choose
