@@ -315,11 +315,21 @@ class MapContract:
             variance = posterior.variance
         torch.testing.assert_close(variance, reference(queries).variance)
 
-    @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
-    def test_on_a_gpu(self, queries):
-        gp, more = self.mapped(), self.survey()
-        moved = copy.deepcopy(gp).cuda()
-        gp.update(*more)
-        moved.update(*(values.cuda() for values in more))
-        assert moved(queries.cuda()).variance.is_cuda
-        assert_alike(moved, gp, queries)
+    def test_on_another_device(self, device, queries, tmp_path):
+        gp, other, batches = self.mapped(), self.mapped(30), [self.survey(), self.survey(1)]
+
+        def use(gp, device):
+            for batch in batches:
+                gp.update(*(values.to(device) for values in batch))(batch[0][:1].to(device))
+            at = queries.to(device, copy=True).requires_grad_()
+            posterior = gp.merge(other).solve()(at)
+            slope = torch.autograd.grad((posterior.mean + posterior.variance).sum(), at)[0]
+            return posterior.mean, posterior.stddev, posterior.covariance_matrix, slope
+
+        moved = copy.deepcopy(gp).to(device)
+        found, expected = use(moved, device), use(gp, "cpu")
+        assert {part.device for part in (*found, moved.bounds)} == {device}
+        torch.testing.assert_close([part.cpu() for part in found], expected, atol=2e-3, rtol=1e-3)
+        lg.save(moved, tmp_path / "map.lgm")
+        for twin in (moved, lg.load(tmp_path / "map.lgm")):
+            assert_alike(twin, gp, queries)

@@ -3,6 +3,7 @@ from typing import Annotated
 
 import typer
 
+from . import options
 from .console import progress
 
 _PASSES, _PER_PASS, _NOISE_STD = 24, 5000, 5.0
@@ -12,6 +13,7 @@ def run(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")] = Path(
         "localgrid-demo"
     ),
+    device: options.Device = "cpu",
 ) -> None:
     """Map real terrain from a simulated survey, draw it, and measure the error."""
     output.mkdir(parents=True, exist_ok=True)
@@ -29,13 +31,13 @@ def run(
     from ..models.fitting import fit
     from . import steps
 
+    gp = surveying.rbf_map(2, 1).to(steps.usable_device(device))
     terrain, rng = Terrain(), np.random.default_rng(0)
     legs = terrain.survey(_PASSES, _PER_PASS, _NOISE_STD, rng)
     x, y = map(np.concatenate, zip(*legs, strict=True))
     columns = Columns(["east_m", "north_m"], ["elevation_m"])
     write_table(output / "survey.csv", columns.names, iter(np.c_[x, y].round(2).tolist()))
 
-    gp = surveying.rbf_map(2, 1)
     gp.metadata = columns.as_metadata()
     with progress("Fitting"):
         fit(gp, x, y)

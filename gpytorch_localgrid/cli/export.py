@@ -16,6 +16,7 @@ def run(
         float | None, typer.Option(metavar="Z", help="Where to cut a 3-D map's last input; by default halfway.")
     ] = None,
     pixels: Annotated[int, typer.Option(min=10, max=2000, help="Samples along the longer side.")] = 500,
+    device: options.Device = "cpu",
 ) -> None:
     """Draw a map's mean and uncertainty."""
     if output.suffix.lower() != ".png":
@@ -25,7 +26,7 @@ def run(
     from ..plot import default_bounds
     from . import steps
 
-    gp = steps.open_map(map_file)
+    gp = steps.open_map(map_file, device)
     area = default_bounds(gp)
     if level is not None and area.shape[1] < 3:
         raise ValueError(f"--level cuts a 3-D map, but {map_file} is {area.shape[1]}-D.")

@@ -30,6 +30,7 @@ def run(
     ] = None,
     skip_invalid: options.SkipInvalid = False,
     memory_limit: options.MemoryLimit = 4,
+    device: options.Device = "cpu",
 ) -> None:
     """Build a map from measurements, fitting whatever is not given.
 
@@ -64,6 +65,7 @@ def run(
             noise_std=options.scales(noise_std, "--noise-std", columns.targets),
             spacing=spacing,
         )
+    gp.to(steps.usable_device(device))
     gp.metadata, gp.memory_limit = (Columns.of(model) if like else columns).as_metadata(), memory_limit * 1e9
     survey = steps.read(files, columns, skip_invalid)
     if not (like or inputs or target):

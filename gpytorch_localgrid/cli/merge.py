@@ -10,6 +10,7 @@ def run(
     maps: Annotated[list[Path], typer.Argument(metavar="MAPS...", help="Map files with the same kernel.")],
     output: options.NewMap,
     memory_limit: options.MemoryLimit = 4,
+    device: options.Device = "cpu",
 ) -> None:
     """Combine maps into the map of all their measurements.
 
@@ -22,7 +23,7 @@ def run(
     from . import steps
 
     check_distinct(maps)
-    gp = load(maps[0])
+    gp = load(maps[0]).to(steps.usable_device(device))
     gp.memory_limit = memory_limit * 1e9
     for path in maps[1:]:
         other = load(path)

@@ -21,6 +21,7 @@ SkipInvalid = Annotated[
     bool, typer.Option("--skip-invalid", help="Count and leave out rows with missing or infinite values.")
 ]
 MemoryLimit = Annotated[float, typer.Option(metavar="GB", min=0, help="Refuse a map that would grow beyond this size.")]
+Device = Annotated[str, typer.Option(metavar="NAME", help="Where to compute: cpu, cuda, cuda:1 and so on.")]
 
 
 def names(text: str | None, option: str, count: int | None = None) -> list[str] | None:

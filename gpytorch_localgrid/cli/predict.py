@@ -18,6 +18,7 @@ def run(
     skip_invalid: Annotated[
         bool, typer.Option("--skip-invalid", help="Leave rows without a position unanswered.")
     ] = False,
+    device: options.Device = "cpu",
 ) -> None:
     """Answer a table of positions.
 
@@ -31,7 +32,7 @@ def run(
     from ..models.surveying import Answers, answers_in_parts
     from . import steps
 
-    gp, table = steps.open_map(map_file), Table(queries)
+    gp, table = steps.open_map(map_file, device), Table(queries)
     columns = steps.renamed(gp, inputs, None, None)
     needed, dims = columns.inputs + ([noise] if noise else []), len(columns.inputs)
     table.positions(needed)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from .._errors import counted, format_bytes
 from ..io.map_file import load, save
@@ -13,8 +14,18 @@ from .console import progress
 from .options import names
 
 
-def open_map(path: Path) -> LocalGridGP:
-    gp = load(path)
+def usable_device(name: str) -> torch.device:
+    try:
+        probe = torch.ones(1, dtype=torch.float64, device=name)
+        probe.item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:  # what torch raises depends on the backend
+        reason = str(error).splitlines()[0].split(". ")[0].rstrip(".")
+        raise ValueError(f"--device {name} cannot compute in float64 here ({reason}). Use --device cpu.") from None
+    return probe.device
+
+
+def open_map(path: Path, device: str = "cpu") -> LocalGridGP:
+    gp = load(path).to(usable_device(device))
     if not gp.num_points:
         raise ValueError(f"{path} holds no measurements yet. Add some with: localgrid update")
     return gp

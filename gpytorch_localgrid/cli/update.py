@@ -9,6 +9,7 @@ def run(
     noise: options.Noise = None,
     skip_invalid: options.SkipInvalid = False,
     memory_limit: options.MemoryLimit = 4,
+    device: options.Device = "cpu",
 ) -> None:
     """Add measurements to a map, in place.
 
@@ -18,7 +19,7 @@ def run(
     from ..io.survey import SCORES
     from . import steps
 
-    gp = load(map_file)
+    gp = load(map_file).to(steps.usable_device(device))
     gp.memory_limit = memory_limit * 1e9
     steps.add(gp, steps.read(files, steps.renamed(gp, inputs, target, noise), skip_invalid))
     gp.metadata.pop(SCORES, None)

@@ -50,6 +50,27 @@ def assert_predicts(map_file, table, noise=0.04):
     return found
 
 
+def test_every_command_on_another_device(survey, device):
+    for words in (
+        f"map first.csv.gz -o one.lgm {GIVEN}",
+        "map second.csv -o two.lgm --like one.lgm",
+        "merge one.lgm two.lgm -o both.lgm",
+        "update one.lgm second.csv",
+        "predict both.lgm queries.csv -o there.csv",
+        "export both.lgm -o both.png --pixels 10",
+    ):
+        localgrid(words, "--device", device)
+    assert_predicts("one.lgm", survey)
+    np.testing.assert_allclose(pd.read_csv("there.csv")["std"], assert_predicts("both.lgm", survey)["std"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["gpu", "cuda:99", "meta", "hpu"])
+def test_a_device_that_cannot_be_used(name):
+    result = CliRunner().invoke(app, ["map", "all.csv", "-o", "site.lgm", "--device", name])
+    assert result.exit_code == 1
+    assert re.search(f"--device {name} .* Use --device cpu", result.output)
+
+
 def test_map_and_predict(survey):
     localgrid(f"map first.csv.gz second.csv -o site.lgm {GIVEN}")
     found = assert_predicts("site.lgm", survey)
