@@ -21,6 +21,7 @@ lint: $(VENV)/.extra-lint
 bench: $(VENV)/.extra-bench
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/drop_in.py
 	$(BIN)/python benchmarks/scale.py globe
 
 $(VENV)/.core: pyproject.toml

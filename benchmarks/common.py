@@ -1,6 +1,8 @@
 """What the benchmarks share: simulated fields, model builders, timing and tables."""
 
 import math
+import resource
+import sys
 import time
 
 import gpytorch
@@ -47,6 +49,11 @@ def stopwatch(work, *args):
     began = time.perf_counter()
     result = work(*args)
     return time.perf_counter() - began, result
+
+
+def peak_gigabytes():
+    """The most memory that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def rms(values):

@@ -46,9 +46,13 @@ def nearest_neighbours(x, y, noise, queries, count=100):
     return torch.cat(means), torch.cat(stds)
 
 
-def kiss_gp(x, y, noise, queries):
-    """GPyTorch's KISS-GP on a 200 x 200 grid, with LOVE variances at their default rank."""
+def kiss_kernel(x):
+    """GPyTorch's KISS-GP on a 200 x 200 grid."""
     bounds = [(float(axis.min()) - 1, float(axis.max()) + 1) for axis in x.T]
-    grid = gpytorch.kernels.GridInterpolationKernel(gpytorch.kernels.RBFKernel(), 200, 2, bounds)
+    return unit_kernel(gpytorch.kernels.GridInterpolationKernel(gpytorch.kernels.RBFKernel(), 200, 2, bounds)).double()
+
+
+def kiss_gp(x, y, noise, queries):
+    """With LOVE variances at their default rank."""
     with gpytorch.settings.fast_pred_var():
-        return mean_and_std(DenseGP(x, y, noise, unit_kernel(grid).double()), queries)
+        return mean_and_std(DenseGP(x, y, noise, kiss_kernel(x)), queries)

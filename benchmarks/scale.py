@@ -4,27 +4,25 @@ python benchmarks/scale.py globe
 python benchmarks/scale.py precipitation FILE.csv
 """
 
-import resource
 import sys
 
 import gpytorch
 import pandas as pd
 import torch
-from common import SimulatedField, header, mean_and_std, noise_model, rms, row, stopwatch, unit_kernel
+from common import SimulatedField, header, mean_and_std, noise_model, peak_gigabytes, rms, row, stopwatch, unit_kernel
 
 import gpytorch_localgrid as lg
 
 
 def report(gp, seconds, truth, mean, std):
     nodes = gp._content.fields[0].store.nodes
-    kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1024 if sys.platform == "darwin" else 1)
     header("figure", "value")
     row("measurements", f"{gp.num_points:,}")
     row("basis functions", f"{len(nodes) * nodes.tile_size:,}")
     for stage, value in seconds.items():
         row(f"{stage}, s", value)
     row("map, MB", gp.nbytes / 1e6)
-    row("peak memory, GB", kilobytes * 1024 / 1e9)
+    row("peak memory, GB", peak_gigabytes())
     row("RMSE", rms(mean - truth))
     row("standardised MSE", rms(mean - truth) ** 2 / float(truth.var()))
     row("95% coverage", f"{((mean - truth).abs() < 1.96 * std).double().mean():.1%}")

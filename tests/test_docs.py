@@ -17,11 +17,11 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_builds_a_map(page, tmp_path, monkeypatch):
+def test_a_page_runs_to_its_result(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), names)
-    assert names["gp"].num_points > 0
+    assert names["gp"].num_points > 0 if "gp" in names else names["variances"].min() > 0
 
 
 def test_the_streaming_example_is_calibrated(tmp_path, monkeypatch):

@@ -5,12 +5,14 @@ which has no useful derivative. Here each node is regressed on the earlier ones 
 the prior is Q = R^T R for a sparse triangular R, whose rows add to A just as measurements do.
 """
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._errors import AccuracyWarning
 from ..grid.basis import WORKSPACE
 from ..grid.footprint import box, flatten, on_device, padded_tile
 from ..grid.groups import group_by_tile
@@ -42,6 +44,13 @@ class StencilSpace(LatticeSpace):
         self._matrix, missed = self._interpolation(points)
         self._root = self._regression()
         super().__init__(noise + missed, options)
+        if dims == 3 or missed.mean() > noise.median():
+            warnings.warn(
+                "For this kernel the lattice is too coarse for an accurate likelihood, so the learned hyperparameters "
+                "may be biased. An RBF kernel is exact, and lg.fit uses this kernel's exact likelihood on patches.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
 
     def expand(self, weights: Tensor) -> Tensor:
         return self._matrix._matmul(weights)

@@ -10,6 +10,7 @@ so the first term has a second-order error, which one product with A measures. W
 negligible, the rest is estimated from a few fixed random vectors (stochastic Lanczos quadrature).
 """
 
+import math
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -38,7 +39,7 @@ _COST_OF_A_BLOCK = 5e6
 # The error in log |A|, per measurement, that is negligible.
 _TOLERANCE = 1e-3
 _HALOS = {1: (32, 128), 2: (6, 10), 3: (3,)}
-_PROBES = 8
+_MOST_PROBES = 8
 
 Product = Callable[[Tensor], Tensor]
 
@@ -129,7 +130,10 @@ class WindowedFactor:
         with torch.no_grad():
             self._factorise()
             probe = self._probes(1)
-            self.needs_remainder = float((self._whitened(probe) - probe).square().sum()) / 2 > allowance
+            error = float((self._whitened(probe) - probe).square().sum()) / 2
+        self.needs_remainder = error > allowance
+        # The remainder's gradient has a variance of a few times the error, divided by the number of probes.
+        self._probe_count = math.ceil(np.clip(_MOST_PROBES * error / allowance**2, 2, _MOST_PROBES))
 
     def _factorise(self) -> None:
         own, size = self._rows.shape[1:]
@@ -186,7 +190,7 @@ class WindowedFactor:
 
     def _remainder(self) -> Tensor:
         """log |M| for M = G A G^T, as the trace of log M - M + I. What G^T G misses of A^-1 gives its gradient."""
-        probes = self._probes(_PROBES)
+        probes = self._probes(self._probe_count)
         with torch.no_grad():
             solutions, lanczos = conjugate_gradients(self._whitened, probes, 1e-4)
             values, vectors = torch.linalg.eigh(lanczos)
@@ -194,7 +198,7 @@ class WindowedFactor:
         if not torch.is_grad_enabled():
             return value
         missed = self._transposed_times(solutions - probes) * self._product(self._transposed_times(probes))
-        return with_gradient(value, missed.sum() / _PROBES)
+        return with_gradient(value, missed.sum() / self._probe_count)
 
     def solve(self, vectors: Tensor) -> Tensor:
         return self._transposed_times(conjugate_gradients(self._whitened, self._times(vectors), 1e-8)[0])

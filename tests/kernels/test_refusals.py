@@ -91,6 +91,12 @@ def test_data_too_precise_for_the_lattice_warn():
         likelihood_of(pair(*survey(), likelihood=gaussian(1e-3), spacing=0.7)[0])
 
 
+def test_a_field_too_rough_for_the_lattice_warns():
+    kernel = base(kernels.MaternKernel, (1.0,), nu=0.5)
+    with pytest.warns(lg.AccuracyWarning, match="lg.fit"):
+        likelihood_of(pair(*survey(50, (5,), kernel), kernel, gaussian(0.01))[0])
+
+
 def test_float32_that_is_too_coarse_warns():
     x, y = survey()
     model = pair(x + 5e6, y)[0].float()
