@@ -9,8 +9,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.core
 	$(BIN)/localgrid demo
 
+# Two processes of one thread each: the tests are too small to gain from threads.
 test: $(VENV)/.extra-test
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .
