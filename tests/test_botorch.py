@@ -463,3 +463,9 @@ def test_the_example_fills_the_gaps(tmp_path, monkeypatch):
     assert names["gp"].num_points == 86
     assert names["after"].mean() < 0.6 * names["before"].mean()
     assert (tmp_path / "next_survey_point.png").stat().st_size > 10_000
+
+
+def test_calling_the_model_gives_its_distribution(model):
+    """GIBBON does so for its pending points."""
+    x = uniform(6, [3.0, 3.0]).reshape(2, 3, 2)
+    assert_close(model(x).lazy_covariance_matrix[:, 0, 1:], model.posterior(x).covariance_matrix[:, 0, 1:])

@@ -8,6 +8,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import FantasizeMixin, Model
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.sampling.base import MCSampler
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
@@ -61,6 +62,10 @@ class MapModel(Model, FantasizeMixin):
         """That of the fantasies, and empty without any."""
         held = self._held()
         return torch.Size() if held is None else held.batch_shape
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        """The distribution of `posterior`, which some acquisition functions ask for by calling the model."""
+        return self.posterior(X).distribution
 
     def posterior(
         self,

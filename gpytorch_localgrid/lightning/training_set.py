@@ -42,9 +42,17 @@ class TrainingSet:
                 "Without a DistributedSampler there is no telling whether the ranks hold the same training points or "
                 "different ones. Give all of them the whole dataset, and leave use_distributed_sampler on."
             )
-        self.rows = self._rows_of(sampler)
+        self._sampler, self._size = sampler, -1
+        self.follow_size()
+
+    def follow_size(self) -> bool:
+        """Find the rows anew if the dataset has grown or shrunk, and say whether it has."""
+        if len(self.loader.dataset) == self._size:
+            return False
+        self.rows, self._size = self._rows_of(self._sampler), len(self.loader.dataset)
         if not len(self.rows):
             raise ValueError("The training loader has no points, so there is nothing to build a map from.")
+        return True
 
     def share(self, ranks: Ranks) -> np.ndarray:
         return np.array_split(self.rows, ranks.size)[ranks.own]

@@ -76,6 +76,8 @@ class Upkeep:
                 )
             return False
         features.share_buffers(module.feature_extractor, ranks)
+        if self.data.follow_size():
+            self.drop_map(module.gp)
         if all(ranks.gather(self.is_current(module))):
             return False
         self.drop_map(module.gp)
@@ -123,13 +125,20 @@ class Upkeep:
 
 @contextlib.contextmanager
 def _aside(module: "MapModule") -> Iterator[None]:
-    """For work that must not disturb training, and whose tensors must serve autograd later."""
-    with torch.inference_mode(False), torch.no_grad(), isolate_rng(), features.evaluating(module.feature_extractor):
-        yield
+    """For work that must not disturb training, and whose tensors must serve autograd later.
+
+    Whichever stage asks, transfer hooks see that of validation, so that no augmentation gets into the map.
+    """
+    stage, module.trainer.validating = module.trainer.state.stage, True
+    try:
+        with torch.inference_mode(False), torch.no_grad(), isolate_rng(), features.evaluating(module.feature_extractor):
+            yield
+    finally:
+        module.trainer.state.stage = stage
 
 
 def _delivered(module: "MapModule", data: TrainingSet, rows: np.ndarray) -> Iterator[tuple[str, Any]]:
-    """Training batches as a step would get them, after the transfer hooks."""
+    """Training batches on the device, after the transfer hooks."""
     trainer = module.trainer
     for what, batch in data.batches(rows):
         batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))

@@ -85,7 +85,7 @@ def test_each_point_counts_once_whatever_the_sampler(kind):
         ({"fast_dev_run": True}, 1),
         ({"max_epochs": 1, "overfit_batches": 1}, 1),
     ],
-    ids=str,
+    ids=lambda value: "-".join(value) if isinstance(value, dict) else None,
 )
 def test_any_schedule_ends_with_the_whole_map_and_no_needless_pass(options, count, passes):
     (x, y), module = survey(), rough_module()
@@ -262,3 +262,28 @@ def test_other_refusals():
         trainer(max_epochs=1, limit_train_batches=0).fit(rough_module(), loader(x, y))
     with pytest.raises(ValueError, match=r"1 to 3 coordinates.*\(40, 5\)"):
         trainer(max_epochs=1).fit(rough_module(feature_extractor=nn.Linear(2, 5).double()), loader(x, y))
+
+
+@pytest.mark.parametrize("epochs", [0, 1])
+def test_augmentation_stays_out_of_the_map(epochs):
+    class Augmenting(MapModule):
+        def on_after_batch_transfer(self, batch, index):
+            return batch[0], batch[1] - 100 * self.trainer.training
+
+    module, (x, y) = Augmenting(rbf_map().requires_grad_(False)), survey()
+    trainer(max_epochs=epochs).fit(module, MapDataModule(x, y, validation=0))
+    assert_map_of(module.gp, x, y)
+
+
+def test_a_dataset_that_grows_is_followed():
+    x, y = survey()
+    items = list(zip(x, y, strict=True))
+    seen, module = items[:40], frozen_module()
+
+    class Grow(pl.Callback):
+        def on_train_epoch_end(self, trainer, module):
+            module(x[:1])
+            seen[:] = items
+
+    trainer(max_epochs=2, callbacks=[Grow()]).fit(module, DataLoader(seen, batch_size=32))
+    assert_map_of(module.gp, x, y)
