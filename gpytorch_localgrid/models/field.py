@@ -101,6 +101,8 @@ class Field:
         for points, values, variances in zip(x.split(_CHUNK), y.split(_CHUNK), noise.split(_CHUNK), strict=True):
             groups = group_by_tile(points / on_device(self.basis.steps, x))
             variance, missed = groups.sort(variances), self.basis.missed_variance(groups.local)
+            if missed is not None and (missed > variance).any():
+                self.unresolved = True
             precision = (variance if missed is None else variance + missed).reciprocal()
             self.solver.add(groups, precision, groups.sort(values) - offset, streamed=streamed)
             self._watch_resolution(groups.tiles)
@@ -214,11 +216,8 @@ class Field:
 
 def warn_unresolved(field: Field) -> None:
     spacing = field.basis.spacing
-    finer = (
-        f", or build the map with its spacing set to {spacing - 0.1:.2g}"
-        if field.basis.white and spacing > 0.47
-        else ""
-    )
+    finer = f"{spacing - 0.1:.2g}" if field.basis.white else f"{spacing / 2:.2g}, which takes longer"
+    finer = "" if field.basis.white and spacing <= 0.47 else f", or build the map with its spacing set to {finer}"
     warnings.warn(
         f"Somewhere the data are denser or more precise than a lattice of spacing {spacing:.2g} lengthscales resolves. "
         f"There the answers may differ from the exact GP's by over a tenth of their standard deviation. "

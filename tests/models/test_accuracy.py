@@ -202,3 +202,19 @@ def test_a_linear_mean():
     y = draw(rbf(), x, 0.1)
     gp = lg.LocalGridGP(rbf(), gaussian(0.1), mean).update(x, y + mean(x))
     torch.testing.assert_close(gp(queries).mean, rbf_map().update(x, y)(queries).mean + mean(queries).detach())
+
+
+def test_a_rough_field_measured_too_precisely_for_the_lattice_warns():
+    gp = lg.LocalGridGP(scaled(kernels.MaternKernel(1.5), 1.0), gaussian(0.01), spacing=0.4)
+    with pytest.warns(lg.AccuracyWarning, match="spacing set to 0.2"):
+        gp.update(x := uniform(50, [5.0]), x.sin())
+
+
+def test_the_compiled_loops_in_several_threads():
+    x, before = uniform(3000, [30.0, 30.0]), torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        y = draw(rbf(), x, 0.1)
+        assert_exact(rbf_map().update(x, y), x, y, 0.01, x[:200] + 0.1)
+    finally:
+        torch.set_num_threads(before)
