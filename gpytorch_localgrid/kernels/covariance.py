@@ -1,22 +1,25 @@
 """What a `LocalGridKernel` evaluates to: an operator that holds the points, and solves on the lattice."""
 
 import itertools
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import gpytorch
 import torch
 from linear_operator.operators import LinearOperator
+from linear_operator.utils.errors import NanError
+from linear_operator.utils.warnings import PerformanceWarning
 from torch import Tensor
 
 from .._errors import MapSizeError, format_bytes
 from ..grid.basis import WORKSPACE
-from ..grid.footprint import on_device
 from ..grid.profile import KernelProfile
 from ..models import inputs
 from ..models.field import FARTHEST
+from ..models.hyperparameters import show
 from ..operators.gradients import Piece, summed
-from ..operators.structured import DirectLinearOperator, broadcast
+from ..operators.structured import DirectLinearOperator, broadcast, from_start
 from ..operators.weight_space import check_noise
 from .gaussian_space import GaussianSpace
 from .lattice import LatticeSpace, Options, choose_spacing
@@ -46,8 +49,8 @@ class LocalGridCovariance(DirectLinearOperator):
 
     def among(self, rows: Any) -> "LocalGridCovariance":
         """Between some of the points."""
-        x, noise = self.x1[..., rows, :], self.noise[..., rows] if self.noise.shape[-1] > 1 else self.noise
-        return LocalGridCovariance(x, x, self.parameters, noise, **self._kwargs)
+        noise = self.noise[..., rows] if self.noise.shape[-1] > 1 else self.noise
+        return LocalGridCovariance(self.x1[..., rows, :], self.x2[..., rows, :], self.parameters, noise, **self._kwargs)
 
     def entries(self) -> Iterator[tuple[tuple[int, ...], "LocalGridCovariance"]]:
         """Each index into the batch, and the unbatched float64 operator there."""
@@ -61,16 +64,21 @@ class LocalGridCovariance(DirectLinearOperator):
                 f"A LocalGridKernel solves in 1 to 3 dimensions, but its inputs have {self.x1.shape[-1]}. Select some "
                 "with active_dims, put a feature extractor in front, or use the base kernel alone."
             )
-        profile = KernelProfile(self.template.kernel(self.parameters), self.x1.shape[-1])
-        steps = on_device(profile.lengths * 0.4, self.x1)
-        for x in (self.x1,) if self._same else (self.x1, self.x2):
-            if (bad := ~(x.abs() < FARTHEST * steps).all(1)).any():
-                raise ValueError(
-                    "The kernel's inputs are NaN, infinite or too far from the origin for float64 to resolve the "
-                    f"lengthscale in {inputs.name_rows(bad)}."
+        points = (self.x1,) if self._same else (self.x1, self.x2)
+        for x in points:
+            if (bad := ~x.isfinite().all(1)).any():
+                raise ValueError(f"The kernel's inputs are NaN or infinite in {inputs.name_rows(bad)}.")
+        kernel = self.template.kernel(self.parameters)
+        sizes = torch.cat([*points, self.x1.new_zeros(1, self.x1.shape[-1])]).abs().amax(0).tolist()
+        _check_range(kernel)
+        profile = KernelProfile(kernel, len(sizes))
+        for size, length in zip(sizes, profile.lengths.tolist(), strict=True):
+            if size > 0.01 * FARTHEST * length:
+                raise NanError(
+                    f"Float64 cannot resolve a lengthscale of {length:.3g} at inputs as large as {size:.3g}. "
+                    "Constrain the lengthscale, subtract a nearby origin, or remove the outliers."
                 )
-            sizes = zip(x.abs().amax(0).tolist(), steps.tolist(), strict=True)
-            any(inputs.warn_if_coarse(size, self.options.resolution, step) for size, step in sizes)
+            inputs.warn_if_coarse(size, self.options.resolution, 0.4 * length)
         return profile
 
     def _size(self) -> torch.Size:
@@ -122,6 +130,13 @@ class LocalGridCovariance(DirectLinearOperator):
                 f"take {format_bytes(8 * self.shape.numel())}. Use solve, inv_quad_logdet, products or slices; or the "
                 "base kernel, if the dense matrix is what you want."
             )
+        if self.matrix_shape.numel() > WORKSPACE // 4 and self.noise.any():
+            warnings.warn(
+                "Something, such as a Cholesky factor or LeaveOneOutPseudoLikelihood, needs a LocalGridKernel's whole "
+                "matrix, so this is no faster than the base kernel. ExactMarginalLogLikelihood stays on the lattice.",
+                PerformanceWarning,
+                stacklevel=2,
+            )
         dense = self._each(lambda entry: entry._exact(*entry._args[:3]))
         return dense + torch.diag_embed(self.noise.expand(self.shape[:-1])) if self._same else dense
 
@@ -130,7 +145,7 @@ class LocalGridCovariance(DirectLinearOperator):
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         *batch, rows, columns = torch.broadcast_tensors(*batch_indices, row_index, col_index)
-        rows, columns = rows % self.shape[-2], columns % self.shape[-1]
+        rows, columns = from_start(rows, self.shape[-2]), from_start(columns, self.shape[-1])
         pairs = self.x1[..., rows.flatten(), :], self.x2[..., columns.flatten(), :]
         values = LocalGridCovariance(*pairs, self.parameters, 0 * self.noise[..., :1], **self._kwargs)._diagonal()
         noise = self.noise.expand(self.shape[:-1])[(*batch, rows)] * (rows == columns)
@@ -185,11 +200,8 @@ class LocalGridCovariance(DirectLinearOperator):
         check_noise(self.noise)
         profile, x, options = self.profile(), self.x1, self.options
         noise = self.noise.expand(len(x))
-        if (
-            self.template.is_gaussian
-            and options.solver != "iterative"
-            and (raster := Raster.find(profile, x, self.noise))
-        ):
+        may_be_raster = self.template.is_gaussian and options.solver != "iterative"
+        if may_be_raster and (raster := Raster.find(profile, x, self.noise)):
             return raster
         spacing = options.spacing or choose_spacing(profile, x, noise, training=True)
         space = (GaussianSpace if self.template.is_gaussian else StencilSpace)(profile, x, noise, spacing, options)
@@ -208,9 +220,21 @@ class LocalGridCovariance(DirectLinearOperator):
                 f"The targets, less the prior mean, are NaN or infinite in {inputs.name_rows(bad)}. Remove those rows, "
                 "or use gpytorch.settings.observation_nan_policy('mask')."
             )
+        if operator.shape[-1] == 0:
+            return None if columns is None else columns.sum(-2).to(self.dtype), operator.x1.sum((-2, -1))
         results = [
             entry._system().forms_and_determinant(None if columns is None else columns[index], logdet)
             for index, entry in operator.entries()
         ]
         forms, determinants = ([part for part in parts if part is not None] for parts in zip(*results, strict=True))
         return operator._stack(forms) if forms else None, operator._stack(determinants) if determinants else None
+
+
+@torch.no_grad()
+def _check_range(kernel: gpytorch.kernels.Kernel) -> None:
+    """A line search may try any values. BoTorch's takes a NanError as the sign to step back."""
+    for part in kernel.modules():
+        for name, most in (("lengthscale", 1e20), ("outputscale", 1e100)):
+            value = getattr(part, name, None)
+            if value is not None and not ((value > 1 / most) & (value < most)).all():
+                raise NanError(f"The kernel's {name}, {show(value)}, is beyond what a lattice can hold. Constrain it.")

@@ -54,6 +54,8 @@ class LocalGridKernel(Kernel):
     ) -> None:
         if not isinstance(base_kernel, Kernel):
             raise TypeError(f"base_kernel must be a GPyTorch kernel, not {type(base_kernel).__name__}.")
+        if any(isinstance(part, LocalGridKernel) for part in base_kernel.modules()):
+            raise ValueError("base_kernel holds a LocalGridKernel already. Use only the outer one.")
         if solver not in ("auto", "direct", "iterative"):
             raise ValueError(f"solver must be 'auto', 'direct' or 'iterative', not {solver!r}.")
         if active_dims is not None and base_kernel.active_dims is not None:
@@ -83,6 +85,8 @@ class LocalGridKernel(Kernel):
                 "A LocalGridKernel takes no last_dim_is_batch, no further arguments, and no base kernel with several "
                 "outputs per point. Put the dimensions or outputs in a batch_shape."
             )
+        if torch.jit.is_tracing():
+            raise NotImplementedError("A LocalGridKernel cannot be traced. Use LocalGridGP.from_exact_gp and lg.save.")
         x1, x2 = (x if x.is_floating_point() else x.to(self.dtype) for x in (x1, x2))
         if diag:
             return self.base_kernel.forward(x1, x2, diag=True)

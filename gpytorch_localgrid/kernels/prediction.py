@@ -2,12 +2,14 @@
 
 import copy
 import functools
+import warnings
 from typing import Any
 
 import gpytorch
 import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from gpytorch.models import exact_gp
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator.operators import LinearOperator, ZeroLinearOperator
@@ -20,6 +22,11 @@ from ..operators.structured import broadcast
 from ..operators.weight_space import check_noise
 from .covariance import LocalGridCovariance
 from .lattice import choose_spacing
+
+_NO_GRADIENT = (
+    "A LocalGridKernel's predictions are differentiable in the query alone, so they do not train the kernel. Train on "
+    "the marginal likelihood. For the query's gradient without this warning, use torch.autograd.grad."
+)
 
 
 class MapPredictionStrategy(DefaultPredictionStrategy):
@@ -48,6 +55,7 @@ class MapPredictionStrategy(DefaultPredictionStrategy):
         ]
         answers = [gp(x[index]) for gp, index in zip(maps.flat, indices, strict=True)]
         mean = _assemble(x.shape[:-1], indices, [answer.loc for answer in answers])
+        mean = mean + _warning_on_backward(test_test_covar.parameters).to(mean)
         if gpytorch.settings.skip_posterior_variances.on():
             return test_mean + mean, ZeroLinearOperator(*mean.shape, mean.shape[-1], dtype=x.dtype, device=x.device)
         parts = [answer.lazy_covariance_matrix for answer in answers]
@@ -100,18 +108,43 @@ class MapPredictionStrategy(DefaultPredictionStrategy):
             )
 
     def _watched(self) -> Tensor:
-        """The noise's parameters, and the prior mean, which is a view of the parameter if it is constant."""
-        parts = (*self.likelihood.parameters(), self.train_prior_dist.loc[..., :1])
+        """The noise, and the prior mean, which is a view of the parameter if it is constant."""
+        fixed = [part.noise for part in self.likelihood.modules() if isinstance(part, FixedGaussianNoise)]
+        parts = (*self.likelihood.parameters(), *fixed, self.train_prior_dist.loc[..., :1])
         return torch.cat([part.detach().flatten() for part in parts])
+
+
+def _warning_on_backward(parameters: Tensor) -> Tensor:
+    """Zero. It warns if a gradient is asked of the kernel's parameters, which would otherwise be silently missing."""
+    zero = 0 * parameters.sum()
+    if zero.requires_grad:
+        zero.register_hook(lambda _: warnings.warn(_NO_GRADIENT, stacklevel=1))
+    return zero
+
+
+class _MappedKernel(gpytorch.kernels.Kernel):
+    """Shows a map only a kernel's values. It would read dimensions from the parts, which may each select columns."""
+
+    def __init__(self, kernel: gpytorch.kernels.Kernel, x: Tensor) -> None:
+        with torch.device("cpu"):  # GPyTorch reads the bounds of a constraint that it makes and does not use
+            super().__init__(ard_num_dims=x.shape[-1])
+        self.device_marker, self._held = torch.nn.Parameter(x.new_zeros(()), requires_grad=False), [kernel]
+
+    @property
+    def base_kernel(self) -> gpytorch.kernels.Kernel:
+        return self._held[0]
+
+    def forward(self, x1: Tensor, x2: Tensor, **options: Any) -> Any:
+        return self.base_kernel.forward(x1, x2, **options)
 
 
 def _empty_map(entry: LocalGridCovariance) -> LocalGridGP:
     profile = entry.profile()
-    spacing = entry.options.spacing or choose_spacing(
-        profile, entry.x1, entry.noise.expand(len(entry.x1)), training=False
-    )
+    spacing, noise = entry.options.spacing, entry.noise.expand(len(entry.x1))
+    if spacing is None and len(noise):
+        spacing = choose_spacing(profile, entry.x1, noise, training=False)
     return LocalGridGP(
-        entry.template.module(entry.parameters),
+        _MappedKernel(profile.kernel, entry.x1),
         gpytorch.likelihoods.FixedNoiseGaussianLikelihood(entry.x1.new_ones(1)),
         gpytorch.means.ZeroMean(),
         spacing=spacing,

@@ -37,14 +37,6 @@ class KernelTemplate:
             memo[id(old)] = old.to(parameters.device, torch.float64 if old.is_floating_point() else old.dtype)
         return copy.deepcopy(self._kernel, memo)
 
-    def module(self, parameters: Tensor) -> Kernel:
-        """The same with constant parameters, as an ordinary module."""
-        kernel = self.kernel(parameters.detach().clone())
-        for part in kernel.modules():
-            for name, value in part._parameters.items():
-                part._parameters[name] = value if value is None else nn.Parameter(value, requires_grad=False)
-        return kernel
-
 
 def take_apart(kernel: Kernel, like: Tensor) -> tuple[KernelTemplate, Tensor]:
     """The template, and the (*batch_shape, parameters) vectors, with a scale of one."""
@@ -54,7 +46,14 @@ def take_apart(kernel: Kernel, like: Tensor) -> tuple[KernelTemplate, Tensor]:
         own = getattr(owners[id(value)], "batch_shape", ())
         values.append(value.expand((*batch, *value.shape[len(own) * (value.shape[: len(own)] == own) :])))
     vectors = torch.cat([like.new_ones(*batch, 1), *(value.reshape(*batch, -1) for value in values)], -1)
-    return KernelTemplate(kernel, [value[(0,) * len(batch)] for value in values]), vectors
+    first = (0,) * len(batch)
+    template, origin = KernelTemplate(kernel, [value[first] for value in values]), like.new_zeros(1, like.shape[-1])
+    if batch and template.kernel(vectors[first]).forward(origin.double(), origin.double()).dim() > 2:
+        raise NotImplementedError(
+            "The entries of a LocalGridKernel's batch may differ in their parameters only, but these also differ in "
+            "a constraint's bounds or another buffer. Give them the same bounds, or use a model for each."
+        )
+    return template, vectors
 
 
 def _drop_active_dims(kernel: Kernel) -> None:

@@ -31,6 +31,12 @@ def without_wrappers(kernel: nn.Module) -> nn.Module:
 def take_parts(model: gpytorch.models.ExactGP, on_features: bool) -> Parts:
     if not isinstance(model, gpytorch.models.ExactGP) or model.train_inputs is None:
         raise TypeError(f"from_exact_gp takes an ExactGP with training data, not this {type(model).__name__}.")
+    for name in ("input_transform", "outcome_transform"):
+        if getattr(model, name, None) is not None:
+            raise ValueError(
+                f"A map would not apply this model's {name}. Build the model with {name}=None, "
+                "or fit a LocalGridGP to the data in their own units with lg.fit."
+            )
     prior = _prior(model)
     lazy = prior.lazy_covariance_matrix
     if not isinstance(lazy, LazyEvaluatedKernelTensor) or lazy.dim() > 3 or len(prior.event_shape) > 1:
@@ -66,7 +72,13 @@ def _prior(model: gpytorch.models.ExactGP) -> gpytorch.distributions.Multivariat
 
 
 def _kernel(kernel: nn.Module) -> nn.Module:
-    kernel = part = copy.deepcopy(kernel)
+    grids = [part for part in kernel.modules() if isinstance(part, gpytorch.kernels.GridKernel)]
+    if any(type(part.base_kernel) is not gpytorch.kernels.RBFKernel for part in grids):
+        raise ValueError(
+            "A GridInterpolationKernel applies its base kernel to each axis and multiplies, which is that kernel only "
+            "for a plain RBFKernel. Swap in lg.LocalGridKernel and train again."
+        )
+    kernel = part = copy.deepcopy(kernel, {id(part): copy.deepcopy(part.base_kernel) for part in grids})
     while part is not None:  # these columns have been selected
         part.active_dims, part = None, getattr(part, "base_kernel", None)  # type: ignore[assignment]
     return kernel

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .block_bidiagonal import BlockBidiagonal, from_above, from_below, in_blocks
-from .structured import DirectLinearOperator, broadcast
+from .structured import DirectLinearOperator, broadcast, from_start
 
 # Narrower blocks would spend their time in Python.
 LEAST_BLOCK = 64
@@ -108,7 +108,7 @@ class BlockTridiagonalLinearOperator(DirectLinearOperator):
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         (count, width, size), (diagonal, lower) = self._layout(), self._args
-        rows, columns = row_index % size, col_index % size
+        rows, columns = from_start(row_index, size), from_start(col_index, size)
         later, earlier = rows.maximum(columns), rows.minimum(columns)
         block, apart = earlier // width, later // width - earlier // width
         places = later % width, earlier % width
@@ -139,12 +139,7 @@ class BlockTridiagonalLinearOperator(DirectLinearOperator):
         return from_entries(rows[kept], columns[kept], strips[..., :size, :][..., kept], size, width)
 
     def _cholesky(self, upper: bool = False) -> BlockBidiagonal:
-        """Kept for later calls, unless it has a graph that a backward pass would free."""
-        tracked = torch.is_grad_enabled() and self.requires_grad
-        factor = None if tracked else self.__dict__.get("_factor")
-        if factor is None:
-            factor = BlockBidiagonal(*self._eliminate(), size=self._length)
-            self.__dict__["_factor"] = factor.detach()
+        factor = BlockBidiagonal(*self._eliminate(), size=self._length)
         return factor.mT if upper else factor
 
     def _eliminate(self) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._errors import MapSizeError, format_bytes
 from .block_tridiagonal import LEAST_BLOCK, BlockTridiagonalLinearOperator, from_entries
-from .structured import DirectLinearOperator, broadcast
+from .structured import DirectLinearOperator, broadcast, from_start
 from .weight_space import WeightSpace, check_noise
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ class InducedCovariance(DirectLinearOperator):
         return (values[..., :, None] * covariances * values[..., None, :]).sum((-2, -1)) + self._noise
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
-        columns, places = (col_index % self.shape[-1]).unique(return_inverse=True)
+        columns, places = from_start(col_index, self.shape[-1]).unique(return_inverse=True)
         units = (torch.arange(self.shape[-1], device=self.device)[:, None] == columns).to(self.dtype)
         return self._matmul(units)[(*batch_indices, row_index, places)]
 
@@ -83,9 +83,8 @@ class _Banded(WeightSpace):
         # Two entries in one column meet on the diagonal, in both orders.
         products = self.precision * values[..., one] * values[..., other] * (1 + ((rows == columns) & (one != other)))
         _, width, size = wide._layout()
-        self._information = wide + from_entries(
-            rows.flatten(-2), columns.flatten(-2), products.flatten(-2), size, width
-        )
+        information = wide + from_entries(rows.flatten(-2), columns.flatten(-2), products.flatten(-2), size, width)
+        self._factor = information.cholesky()
 
     def expand(self, weights: Tensor) -> Tensor:
         return self._basis._matmul(weights)
@@ -97,10 +96,10 @@ class _Banded(WeightSpace):
         return self._prior._matmul(weights)
 
     def invert(self, vectors: Tensor) -> Tensor:
-        return self._information._solve_directly(vectors)
+        return self._factor._cholesky_solve(vectors)
 
     def log_gain(self) -> Tensor:
-        return self._information.logdet() - self._prior.logdet()
+        return 2 * self._factor.diagonal().log().sum(-1) - self._prior.logdet()
 
 
 def _wide_enough(prior: BlockTridiagonalLinearOperator, indices: Tensor) -> BlockTridiagonalLinearOperator:

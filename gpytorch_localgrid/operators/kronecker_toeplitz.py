@@ -1,5 +1,6 @@
 """The covariance of a separable, stationary kernel on a regular grid."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .gradients import implicit_solution
-from .structured import DirectLinearOperator, broadcast
+from .structured import DirectLinearOperator, broadcast, from_start
 
 
 class KroneckerToeplitzLinearOperator(DirectLinearOperator):
@@ -38,7 +39,8 @@ class KroneckerToeplitzLinearOperator(DirectLinearOperator):
     def __init__(self, *columns: Tensor) -> None:
         if not columns or not all(isinstance(part, Tensor) and part.dim() and part.shape[-1] for part in columns):
             raise ValueError("Give one tensor of shape (..., nodes) per axis, each with at least one node.")
-        super().__init__(*broadcast(*((part, 1) for part in columns)))
+        dtype = functools.reduce(torch.promote_types, (part.dtype for part in columns))
+        super().__init__(*broadcast(*((part.to(dtype), 1) for part in columns)))
 
     @property
     def columns(self) -> tuple[Tensor, ...]:
@@ -63,7 +65,7 @@ class KroneckerToeplitzLinearOperator(DirectLinearOperator):
         return (_outer([column[..., :1] for column in self.columns]) + self._shift).expand(self.shape[:-1])
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
-        row_index, col_index = row_index % self.shape[-1], col_index % self.shape[-1]
+        row_index, col_index = from_start(row_index, self.shape[-1]), from_start(col_index, self.shape[-1])
         entries = self._kronecker()._get_indices(row_index, col_index, *batch_indices)
         return entries + self._shift[..., 0][batch_indices] * (row_index == col_index)
 

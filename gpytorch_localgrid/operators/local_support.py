@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .block_tridiagonal import BlockTridiagonalLinearOperator
 from .induced_covariance import InducedCovariance
-from .structured import StructuredLinearOperator, broadcast
+from .structured import StructuredLinearOperator, broadcast, from_start
 
 
 class LocalSupportLinearOperator(StructuredLinearOperator):
@@ -88,7 +88,9 @@ class LocalSupportLinearOperator(StructuredLinearOperator):
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         rows = (*batch_indices, row_index)
-        return (self.values[rows] * (self._checked_indices()[rows] == col_index[..., None] % self._width)).sum(-1)
+        return (
+            self.values[rows] * (self._checked_indices()[rows] == from_start(col_index, self._width)[..., None])
+        ).sum(-1)
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         if isinstance(col_index, slice) and col_index == slice(None):

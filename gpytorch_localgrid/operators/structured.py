@@ -19,8 +19,20 @@ def broadcast(*parts: tuple[Any, int]) -> list[Any]:
     return [part if part.shape == size else part.expand(size) for (part, _), size in zip(parts, wanted, strict=True)]
 
 
+def from_start(index: Tensor, size: int) -> Tensor:
+    """Row or column numbers, with the negative ones counted from the end."""
+    if ((index < -size) | (index >= size)).any():
+        raise IndexError(f"An index is out of range for a dimension of size {size}.")
+    return index % size
+
+
 class StructuredLinearOperator(LinearOperator):
     """Every positional argument starts with the operator's batch dimensions. The first holds floats."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        if not args[0].dtype.is_floating_point:
+            raise TypeError(f"A {type(self).__name__} holds floating-point numbers, not {args[0].dtype}.")
+        super().__init__(*args, **kwargs)
 
     def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
         own = self.batch_dim
@@ -64,8 +76,8 @@ class DirectLinearOperator(StructuredLinearOperator):
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         solution = self._solve_directly(self._as_columns(right_tensor))
-        solution = solution[..., 0] if right_tensor.dim() == 1 else solution
-        return solution if left_tensor is None else left_tensor @ solution
+        solution = solution if left_tensor is None else left_tensor @ solution
+        return solution[..., 0] if right_tensor.dim() == 1 else solution
 
     def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
         return self.inv_quad_logdet(inv_quad_rhs, False, reduce_inv_quad)[0]
@@ -94,4 +106,4 @@ class DirectLinearOperator(StructuredLinearOperator):
         columns = rhs[:, None] if rhs.dim() == 1 else rhs
         if not self.is_square or columns.shape[-2] != self.shape[-1]:
             raise RuntimeError(f"A matrix of shape {tuple(self.shape)} cannot be solved for one of {tuple(rhs.shape)}.")
-        return columns
+        return columns if columns.is_floating_point() else columns.to(self.dtype)

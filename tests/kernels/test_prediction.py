@@ -110,7 +110,49 @@ def test_a_changed_hyperparameter_is_never_answered_from_the_old_map(queries):
         assert_same_predictions(ours.train(), dense.train(), queries)
 
 
+def test_a_changed_fixed_noise_is_noticed(queries):
+    model = pair(*survey(20), likelihood=FixedNoiseGaussianLikelihood(torch.ones(20).double()))[0].eval()
+    model(queries)
+    model.likelihood.noise = torch.full((20,), 0.1)
+    with pytest.raises(RuntimeError, match=r"train\(\)"):
+        model(queries)
+
+
+def test_a_product_over_different_columns(queries):
+    kernel = base(lengthscale=(1.0,), active_dims=[0]) * base(lengthscale=(2.0,), active_dims=[1])
+    assert_same_predictions(*pair(*survey(kernel=kernel), kernel), queries)
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_hardly_any_training_points(count, queries):
+    ours, dense = pair(*(part[:count] for part in survey(2)))
+    densities = [
+        model.likelihood(model(*model.train_inputs)).log_prob(model.train_targets)
+        for model in (ours, dense)[: 1 + count]
+    ]
+    torch.testing.assert_close(densities[0], densities[-1] * count, atol=1e-6, rtol=0)
+    assert_same_predictions(ours, dense, queries)
+
+
 class TestConversion:
+    def test_from_kiss_gp(self, queries):
+        x, y = survey()
+        model, dense = pair(x, y)
+        model.covar_module.base_kernel = kernels.GridInterpolationKernel(base(), 30, 2).double()
+        assert_alike(lg.LocalGridGP.from_exact_gp(model), dense.eval(), queries)
+        model.covar_module.base_kernel.base_kernel = base(kernels.MaternKernel)
+        with pytest.raises(ValueError, match="each axis"):
+            lg.LocalGridGP.from_exact_gp(model)
+
+    def test_from_botorch_without_transforms_only(self, queries):
+        models = pytest.importorskip("botorch.models")
+        x, y = survey(50)
+        plain = models.SingleTaskGP(x / 8, y[:, None], outcome_transform=None)
+        assert_alike(lg.LocalGridGP.from_exact_gp(plain), plain.eval(), queries / 8)
+        for options in ({}, {"outcome_transform": None, "input_transform": models.transforms.Normalize(2)}):
+            with pytest.raises(ValueError, match="_transform=None"):
+                lg.LocalGridGP.from_exact_gp(models.SingleTaskGP(x / 8, y[:, None], **options), on_features=True)
+
     @pytest.mark.parametrize("which", [0, 1], ids=["swapped", "plain"])
     def test_the_map_answers_alike_goes_on_and_saves(self, which, queries, tmp_path):
         x, y = survey()

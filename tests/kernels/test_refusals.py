@@ -5,6 +5,8 @@ import pytest
 import torch
 from gpytorch import kernels
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.utils.errors import NanError
+from linear_operator.utils.warnings import PerformanceWarning
 
 import gpytorch_localgrid as lg
 
@@ -117,7 +119,38 @@ def test_gradients_that_do_not_exist():
         model.get_fantasy_model(x[:2].clone().requires_grad_(), y[:2])
 
 
+def test_bounds_that_differ_within_a_batch():
+    bounds = gpytorch.constraints.Interval(torch.tensor([[[0.5]], [[2.0]]]), torch.tensor([[[1.0]], [[3.0]]]))
+    kernel = kernels.RBFKernel(batch_shape=torch.Size([2]), lengthscale_constraint=bounds).double()
+    assert_refused(pair(*survey(20), kernel)[0], NotImplementedError, "same bounds")
+
+
+@pytest.mark.parametrize("raw", [-500.0, -30.0, 1e30, torch.nan])
+def test_a_wild_lengthscale_is_what_a_line_search_steps_back_from(raw):
+    model = pair(*survey(20))[0]
+    model.covar_module.base_kernel.base_kernel.raw_lengthscale.data.fill_(raw)
+    with pytest.raises(NanError, match="Constrain"):
+        likelihood_of(model)
+
+
+def test_a_dense_factor_warns():
+    x, y = survey(1100)
+    model = pair(x, y)[0]
+    with pytest.warns(PerformanceWarning, match="ExactMarginalLogLikelihood"):
+        gpytorch.mlls.LeaveOneOutPseudoLikelihood(model.likelihood, model)(model(x), y)
+
+
+def test_training_on_predictions_warns(recwarn):
+    model, at = pair(*survey(20))[0].eval(), uniform(3, (8, 8)).requires_grad_()
+    torch.autograd.grad(model(at).mean.sum(), at)
+    assert not [warning for warning in recwarn if "query alone" in str(warning.message)]
+    with pytest.warns(UserWarning, match="query alone"):
+        model(at).mean.sum().backward()
+
+
 def test_bad_arguments():
+    with pytest.raises(ValueError, match="outer one"):
+        lg.LocalGridKernel(scaled(lg.LocalGridKernel(base())))
     for options in ({"solver": "cg"}, {"spacing": 3}, {"active_dims": [0]}):
         with pytest.raises(ValueError, match=next(iter(options))):
             lg.LocalGridKernel(kernels.RBFKernel(active_dims=[1]), **options)

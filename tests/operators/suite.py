@@ -48,6 +48,12 @@ class MatrixSuite(theirs.RectangularLinearOperatorTestCase):
         index = (..., torch.tensor([-1, 0, -2]), torch.tensor([-1, -3, 1]))
         close(operator[index], dense[index])
 
+    def test_entries_out_of_range(self):
+        operator, _ = self.pair()
+        for index in ([99], [0]), ([0], [99]), ([0], [-99]):
+            with pytest.raises(IndexError):
+                operator[(..., *map(torch.tensor, index))]
+
     def test_a_batch_of_constants_keeps_the_structure(self):
         operator, dense = self.pair()
         constants = 1 + torch.rand(2, *self.batch, 1, 1, dtype=torch.float64)
@@ -136,6 +142,18 @@ class CovarianceSuite(MatrixSuite, theirs.LinearOperatorTestCase):
             close(
                 torch.autograd.grad(operator.logdet().sum(), free, retain_graph=True, materialize_grads=True), expected
             )
+
+    def test_values_changed_in_place_are_followed(self):
+        operator, _ = self.pair()
+        with torch.inference_mode():
+            operator.logdet()
+        operator.representation()[0].data.mul_(1.5)
+        close(operator.logdet(), self.evaluate_linear_op(operator).logdet())
+
+    def test_an_integer_vector_and_a_left_factor(self):
+        operator, dense = self.pair()
+        ones, left = torch.ones(dense.shape[-1], dtype=torch.long), columns(operator).mT
+        close(operator.solve(ones, left), (left @ dense.inverse()).sum(-1))
 
     def test_log_prob_of_several_samples(self):
         operator, dense = self.pair()

@@ -70,6 +70,11 @@ def test_gradients_survive_equal_eigenvalues():
     torch.testing.assert_close(*gradients)
 
 
+def test_integer_columns_are_refused():
+    with pytest.raises(TypeError, match="floating-point"):
+        lg.KroneckerToeplitzLinearOperator(torch.tensor([3, 1]))
+
+
 def test_a_singular_matrix_is_refused():
     with pytest.raises(NotPSDError, match="add_jitter"):
         lg.KroneckerToeplitzLinearOperator(smooth(6.0, 30), smooth(6.0, 30)).logdet()
