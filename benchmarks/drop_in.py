@@ -1,4 +1,4 @@
-"""LocalGridKernel inside a plain ExactGP, on simulated data: python benchmarks/drop_in.py [kiss] [error] [cost]
+"""LocalGridKernel inside a plain ExactGP, on simulated data: python benchmarks/drop_in.py [kiss] [cost] [error]
 
 Run nothing else meanwhile.
 """
@@ -131,7 +131,8 @@ def cost():
 
 
 if __name__ == "__main__":
-    parts = {"kiss": kiss, "error": error, "cost": cost}
-    for chosen in sys.argv[1:] or parts:
+    # A child inherits its parent's peak memory, so the part that works in this process comes last.
+    parts = {"kiss": kiss, "cost": cost, "error": error}
+    for chosen in sorted(sys.argv[1:] or parts, key=list(parts).index):
         torch.manual_seed(0)
         parts[chosen]()
