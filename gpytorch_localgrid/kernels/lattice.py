@@ -75,16 +75,11 @@ class LatticeSpace(WeightSpace):
 
     @cached_property
     def factor(self) -> determinant.Band | determinant.WindowedFactor:
-        array, (data, rates) = (
-            TileArray(self.basis.dims, self.basis.channels, self.precision.device),
-            self.information(),
-        )
-        array.index, array.data = self.nodes.index, data
-        matrix, options = determinant.LatticeMatrix(self.basis, array, rates), self.options
+        array = TileArray(self.basis.dims, self.basis.channels, self.precision.device)
+        array.index, (array.data, rates) = self.nodes.index, self.information()
+        matrix, count = determinant.LatticeMatrix(self.basis, array, rates), len(self.precision)
         try:
-            return determinant.factorise(
-                matrix, self._product(), len(self.precision), options.solver, options.memory_limit
-            )
+            return determinant.factorise(matrix, self._product(), count, self.options.solver, self.options.memory_limit)
         except (IndefiniteError, NotPSDError):
             raise NotPSDError(
                 f"The least noise variance, {1 / self.precision.max():.2g}, is too small for float64 beside the "
