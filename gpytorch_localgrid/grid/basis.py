@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .footprint import TILE_SIDE, Footprint, on_device
-from .groups import Groups
+from .groups import SHORT_RUN, Groups
 from .profile import KernelProfile
 from .tiles import TileArray, gather
 
@@ -80,7 +80,7 @@ class Basis(ABC):
     @property
     def rows_at_once(self) -> int:
         """The points that `summarise_runs` and `combine_runs` can take within the workspace."""
-        return WORKSPACE // len(self.support) // max(1, len(self.support) // 32)
+        return WORKSPACE // len(self.support) // max(1, len(self.support) // SHORT_RUN)
 
     def nodes_in(self, lengthscales: float) -> int:
         return math.ceil(lengthscales / self.spacing - 0.01)

@@ -13,7 +13,7 @@ from .index import TileIndex
 
 _LONGEST_RUN = 128
 # Each run also has a patch of nodes, which takes about as much memory as this many rows.
-_SHORT_RUN = 32
+SHORT_RUN = 32
 
 
 class Bundles(NamedTuple):
@@ -52,7 +52,7 @@ class Groups(NamedTuple):
         firsts = self.starts[tiles] + length * (np.arange(len(tiles)) - (np.cumsum(runs) - runs)[tiles])
         rows = on_device(firsts, local)[:, None] + torch.arange(length, device=local.device)
         lasts = on_device(self.starts[tiles + 1] - 1, local)[:, None]
-        rows, real, step = rows.minimum(lasts), rows <= lasts, max(1, most_rows // max(length, _SHORT_RUN))
+        rows, real, step = rows.minimum(lasts), rows <= lasts, max(1, most_rows // max(length, SHORT_RUN))
         return [
             Bundles(tiles[i : i + step], rows[i : i + step], real[i : i + step]) for i in range(0, len(tiles), step)
         ]

@@ -58,9 +58,8 @@ class TruncatedKernelBasis(Basis):
     def summarise_runs(self, local: Tensor, precision: Tensor, weighted: Tensor) -> tuple[Tensor, Tensor]:
         values = self.evaluate(local, self.support)
         information = (values.mT @ (values * precision[..., None])).flatten(1)
-        return information[:, on_device(self._pairs, local)], (torch.stack([weighted, precision], 1) @ values).flatten(
-            1
-        )
+        vectors = torch.stack([weighted, precision], 1) @ values
+        return information[:, on_device(self._pairs, local)], vectors.flatten(1)
 
 
 def node_correlations(profile: KernelProfile, ratios: np.ndarray, nodes: np.ndarray) -> np.ndarray:

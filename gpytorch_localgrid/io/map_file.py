@@ -17,7 +17,6 @@ from .atomic import replacing
 
 FORMAT = "gpytorch_localgrid map"
 VERSION = 1
-_MODULES = ("covar_module", "likelihood", "mean_module")
 
 
 def save(gp: LocalGridGP, path: str | os.PathLike[str]) -> None:
@@ -27,7 +26,7 @@ def save(gp: LocalGridGP, path: str | os.PathLike[str]) -> None:
     """
     if not isinstance(gp, LocalGridGP):
         raise TypeError(f"save takes a map and then a path, but its first argument is a {type(gp).__name__}.")
-    described = {name: modules.describe(getattr(gp, name)) for name in _MODULES}
+    described = {name: modules.describe(getattr(gp, name)) for name in modules.NAMES}
     settings, tensors = gp._state()
     try:
         model = json.dumps({"type": "LocalGridGP", "modules": described, "settings": settings})
@@ -58,7 +57,7 @@ def load(path: str | os.PathLike[str]) -> LocalGridGP:
         model = json.loads(header["model"])
         if model["type"] != "LocalGridGP":
             raise KeyError(model["type"])
-        gp = LocalGridGP(*(modules.rebuild(model["modules"][name]) for name in _MODULES))
+        gp = LocalGridGP(*(modules.rebuild(model["modules"][name]) for name in modules.NAMES))
         gp._restore(model["settings"], {name: torch.from_numpy(array) for name, array in arrays.items()})
     except KeyError as error:
         raise ValueError(

@@ -11,6 +11,8 @@ from torch import nn
 
 from ..models.hyperparameters import assign, natural_values, parameters_with_constraints
 
+# The attributes of a map that hold its modules, in the order of its constructor.
+NAMES = ("covar_module", "likelihood", "mean_module")
 _KERNEL = ("ard_num_dims", "batch_shape")
 # The constructor arguments of each class that are also attributes of its instances.
 _OPTIONS: dict[type, tuple[str, ...]] = {

@@ -7,6 +7,8 @@ import torch
 from gpytorch.kernels import Kernel, ProductKernel, RBFKernel, ScaleKernel
 from torch import Tensor, nn
 
+from ..models.conversion import drop_active_dims
+
 
 class KernelTemplate:
     """The structure of a kernel under a scale. A parameter vector holds that scale, and then the raw parameters.
@@ -24,7 +26,7 @@ class KernelTemplate:
         for part in base.modules():
             if isinstance(part, Kernel):
                 part.batch_shape = torch.Size()
-        _drop_active_dims(base)
+        drop_active_dims(base)
         with torch.device("cpu"):
             self._kernel = ScaleKernel(base, outputscale_constraint=gpytorch.constraints.Positive(transform=None))
 
@@ -54,10 +56,3 @@ def take_apart(kernel: Kernel, like: Tensor) -> tuple[KernelTemplate, Tensor]:
             "a constraint's bounds or another buffer. Give them the same bounds, or use a model for each."
         )
     return template, vectors
-
-
-def _drop_active_dims(kernel: Kernel) -> None:
-    """The outermost kernel has selected these columns already."""
-    kernel.active_dims = None
-    if isinstance(kernel, ScaleKernel):
-        _drop_active_dims(kernel.base_kernel)

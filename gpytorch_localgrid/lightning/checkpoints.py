@@ -9,8 +9,6 @@ from ..io import modules
 from ..models.hyperparameters import float64_copy
 from ..models.local_grid_gp import LocalGridGP
 
-_MODULES = ("covar_module", "likelihood", "mean_module")
-
 
 def takes_map(kind: type) -> bool:
     """False for a subclass that builds its own map, and so must not be handed a description of one."""
@@ -20,7 +18,7 @@ def takes_map(kind: type) -> bool:
 
 def describe(gp: LocalGridGP, state: dict[str, Any]) -> dict[str, Any]:
     """The map's modules, with the values that they have in a `MapModule`'s state dict."""
-    stored = float64_copy(nn.ModuleDict({name: getattr(gp, name) for name in _MODULES}))
+    stored = float64_copy(nn.ModuleDict({name: getattr(gp, name) for name in modules.NAMES}))
     for name, parameter in stored.named_parameters("gp"):
         parameter.data.copy_(state.get(name, parameter.data))
     try:
@@ -38,7 +36,7 @@ def construct(description: dict[str, Any]) -> LocalGridGP:
             "This checkpoint's map has a kernel or mean of your own, and a checkpoint stores no code. "
             "Pass load_from_checkpoint a gp= that is built the same way."
         )
-    parts = (modules.rebuild(description["modules"][name]) for name in _MODULES)
+    parts = (modules.rebuild(description["modules"][name]) for name in modules.NAMES)
     gp = LocalGridGP(*parts, memory_limit=description["memory_limit"])
     for name, parameter in gp.named_parameters():
         parameter.requires_grad_(name not in description["frozen"])

@@ -1,7 +1,7 @@
 """Read a map's modules and measurements out of an ExactGP, whatever its author has called them."""
 
 import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gpytorch
 import torch
@@ -25,6 +25,13 @@ def without_wrappers(kernel: nn.Module) -> nn.Module:
     """A map is on a lattice already, so a `LocalGridKernel` gives way to its base kernel. Parameters are shared."""
     bases = {id(part): part.base_kernel for part in kernel.modules() if hasattr(part, "solves_directly")}
     return copy.deepcopy(kernel, {id(value): value for value in kernel.parameters()} | bases) if bases else kernel
+
+
+def drop_active_dims(kernel: Any) -> None:
+    """For inputs whose columns have been selected already. A `ScaleKernel` repeats its base kernel's choice."""
+    kernel.active_dims = None
+    if isinstance(kernel, gpytorch.kernels.ScaleKernel):
+        drop_active_dims(kernel.base_kernel)
 
 
 @torch.no_grad()
@@ -78,9 +85,8 @@ def _kernel(kernel: nn.Module) -> nn.Module:
             "A GridInterpolationKernel applies its base kernel to each axis and multiplies, which is that kernel only "
             "for a plain RBFKernel. Swap in lg.LocalGridKernel and train again."
         )
-    kernel = part = copy.deepcopy(kernel, {id(part): copy.deepcopy(part.base_kernel) for part in grids})
-    while part is not None:  # these columns have been selected
-        part.active_dims, part = None, getattr(part, "base_kernel", None)  # type: ignore[assignment]
+    kernel = without_wrappers(copy.deepcopy(kernel, {id(part): copy.deepcopy(part.base_kernel) for part in grids}))
+    drop_active_dims(kernel)
     return kernel
 
 

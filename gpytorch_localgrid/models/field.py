@@ -216,8 +216,11 @@ class Field:
 
 def warn_unresolved(field: Field) -> None:
     spacing = field.basis.spacing
-    finer = f"{spacing - 0.1:.2g}" if field.basis.white else f"{spacing / 2:.2g}, which takes longer"
-    finer = "" if field.basis.white and spacing <= 0.47 else f", or build the map with its spacing set to {finer}"
+    finer = ", or build the map with its spacing set to "
+    if field.basis.white:
+        finer = f"{finer}{spacing - 0.1:.2g}" if spacing > 0.47 else ""
+    else:
+        finer += f"{spacing / 2:.2g}, which takes longer"
     warnings.warn(
         f"Somewhere the data are denser or more precise than a lattice of spacing {spacing:.2g} lengthscales resolves. "
         f"There the answers may differ from the exact GP's by over a tenth of their standard deviation. "

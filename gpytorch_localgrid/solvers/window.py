@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import _compiled
 from ..grid.blocks import window_block, window_blocks, windows_at_once
 from ..grid.footprint import on_device, rim_width, rounded_tile
-from ..grid.groups import Groups
+from ..grid.groups import SHORT_RUN, Groups
 from ..grid.product import residual
 from ..grid.store import InformationStore
 from ..grid.tiles import gather
@@ -85,7 +85,7 @@ class Window:
         for first in range(0, len(groups.tiles), step):
             part = groups.part(first, first + step)
             factors = cholesky.factorise(self._with_prior(window_blocks(store, part.tiles, footprint, prior=False)))
-            for tiles, rows, real in part.bundles(32 * step):
+            for tiles, rows, real in part.bundles(SHORT_RUN * step):
                 values = store.basis.evaluate(groups.local[rows], footprint)
                 both = cholesky.inverse_forms(factors[on_device(tiles, rows)], values, self.inner)
                 forms.append(torch.stack(both)[:, real])
