@@ -7,15 +7,13 @@ import math
 from collections.abc import Callable
 from typing import TypeVar
 
-import llvmlite.binding
-import numba
 import numpy as np
 import torch
-from numba.extending import get_cython_function_address
 from torch import Tensor
 
 from .. import _compiled
 from ..grid.store import InformationStore
+from .blas import dpotrf, dtrsm
 
 Result = TypeVar("Result")
 
@@ -35,14 +33,6 @@ def with_enough_jitter(store: InformationStore, work: Callable[[], Result]) -> R
             store.jitter *= 10
 
 
-def _routine(library: str, name: str, arguments: int) -> numba.types.ExternalFunction:
-    """Bound by name, not by address, so that the loops which call it can be cached between runs."""
-    llvmlite.binding.add_symbol(f"localgrid_{name}", get_cython_function_address(f"scipy.linalg.{library}", name))
-    return numba.types.ExternalFunction(f"localgrid_{name}", numba.types.void(*[numba.types.uintp] * arguments))
-
-
-_dpotrf = _routine("cython_lapack", "dpotrf", 5)
-_dtrsm = _routine("cython_blas", "dtrsm", 11)
 # Fortran takes every argument by address: Lower (or Left), No transpose, and the number one.
 _FLAGS = np.frombuffer(b"LN", np.uint8).copy()
 _ONE = np.ones(1)
@@ -89,7 +79,7 @@ def _factorise(matrix: np.ndarray, flags: np.ndarray, integers: np.ndarray) -> i
     # Our upper triangle in C order is Fortran's lower one.
     integers[0] = len(matrix)
     size = integers.ctypes.data
-    _dpotrf(flags.ctypes.data, size, matrix.ctypes.data, size, size + np.uint64(4))
+    dpotrf(flags.ctypes.data, size, matrix.ctypes.data, size, size + np.uint64(4))
     return integers[1]
 
 
@@ -131,7 +121,7 @@ def _inverse_forms(
         integers[0], integers[1] = len(factor), len(vectors)
         lower, plain, size = flags.ctypes.data, flags.ctypes.data + np.uint64(1), integers.ctypes.data
         count, matrix = size + np.uint64(4), factor.ctypes.data
-        _dtrsm(lower, lower, plain, plain, size, count, one.ctypes.data, matrix, size, vectors.ctypes.data, size)
+        dtrsm(lower, lower, plain, plain, size, count, one.ctypes.data, matrix, size, vectors.ctypes.data, size)
     for row in range(len(vectors)):
         forms[:, row] = split_squares(vectors[row], inner)
 

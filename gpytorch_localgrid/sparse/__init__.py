@@ -1,0 +1,1 @@
+"""Exact Cholesky factors of sparse matrices whose unknowns have places in space."""
