@@ -12,14 +12,17 @@ if TYPE_CHECKING:
     from .io.map_file import load, save
     from .kernels.local_grid_kernel import LocalGridKernel
     from .models.fitting import fit
+    from .models.gmrf import GMRF
     from .models.local_grid_gp import LocalGridGP
     from .operators.block_tridiagonal import BlockTridiagonalLinearOperator
     from .operators.kronecker_toeplitz import KroneckerToeplitzLinearOperator
     from .operators.local_support import LocalSupportLinearOperator
     from .solvers.local_prediction import LocalPrediction
+    from .spde.matern import WhittleMaternKernel
 
 __version__ = "0.1.0"
 __all__ = [
+    "GMRF",
     "AccuracyWarning",
     "BlockTridiagonalLinearOperator",
     "KroneckerToeplitzLinearOperator",
@@ -28,6 +31,7 @@ __all__ = [
     "LocalPrediction",
     "LocalSupportLinearOperator",
     "MapSizeError",
+    "WhittleMaternKernel",
     "fit",
     "load",
     "save",
@@ -41,6 +45,8 @@ _HOMES = {
     "LocalGridKernel": ".kernels.local_grid_kernel",
     "LocalGridGP": ".models.local_grid_gp",
     "LocalPrediction": ".solvers.local_prediction",
+    "GMRF": ".models.gmrf",
+    "WhittleMaternKernel": ".spde.matern",
     "fit": ".models.fitting",
     "load": ".io.map_file",
     "save": ".io.map_file",

@@ -5,31 +5,36 @@ import json
 import os
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import safetensors
 import safetensors.numpy
 import torch
 
+from ..models.base_map import BaseMap
+from ..models.gmrf import GMRF
 from ..models.local_grid_gp import LocalGridGP
 from . import modules
 from .atomic import replacing
 
 FORMAT = "gpytorch_localgrid map"
 VERSION = 1
+_TYPES: dict[str, Any] = {"LocalGridGP": LocalGridGP, "GMRF": GMRF}
 
 
-def save(gp: LocalGridGP, path: str | os.PathLike[str]) -> None:
+def save(gp: BaseMap[Any], path: str | os.PathLike[str]) -> None:
     """Write a map, with all that is needed to query it and to go on updating it.
 
     Outstanding solver work is done first. An existing file is replaced only once the new one is complete.
     """
-    if not isinstance(gp, LocalGridGP):
+    kind = next((name for name, kind in _TYPES.items() if isinstance(gp, kind)), None)
+    if kind is None:
         raise TypeError(f"save takes a map and then a path, but its first argument is a {type(gp).__name__}.")
     described = {name: modules.describe(getattr(gp, name)) for name in modules.NAMES}
     settings, tensors = gp._state()
     try:
-        model = json.dumps({"type": "LocalGridGP", "modules": described, "settings": settings})
+        model = json.dumps({"type": kind, "modules": described, "settings": settings})
     except TypeError as error:
         raise TypeError(f"The map's metadata must be JSON data: {error}.") from None
     arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
@@ -41,7 +46,7 @@ def save(gp: LocalGridGP, path: str | os.PathLike[str]) -> None:
             raise OSError(errno.EIO, f"the map could not be written ({error})", str(path)) from None
 
 
-def load(path: str | os.PathLike[str]) -> LocalGridGP:
+def load(path: str | os.PathLike[str]) -> Any:
     """Read a map that `save` wrote, onto the CPU and with float64 hyperparameters. No code in the file is run."""
     Path(path).open("rb").close()  # the system's own error for a missing file or a folder is the clearest
     try:
@@ -55,9 +60,7 @@ def load(path: str | os.PathLike[str]) -> LocalGridGP:
         raise ValueError(f"{path} is damaged: its checksum does not match. Restore it from a copy, or build it again.")
     try:
         model = json.loads(header["model"])
-        if model["type"] != "LocalGridGP":
-            raise KeyError(model["type"])
-        gp = LocalGridGP(*(modules.rebuild(model["modules"][name]) for name in modules.NAMES))
+        gp = _TYPES[model["type"]](*(modules.rebuild(model["modules"][name]) for name in modules.NAMES))
         gp._restore(model["settings"], {name: torch.from_numpy(array) for name, array in arrays.items()})
     except KeyError as error:
         raise ValueError(

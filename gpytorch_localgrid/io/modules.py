@@ -10,6 +10,7 @@ from gpytorch import constraints, kernels, likelihoods, means
 from torch import nn
 
 from ..models.hyperparameters import assign, natural_values, parameters_with_constraints
+from ..spde.matern import WhittleMaternKernel
 
 # The attributes of a map that hold its modules, in the order of its constructor.
 NAMES = ("covar_module", "likelihood", "mean_module")
@@ -18,6 +19,7 @@ _KERNEL = ("ard_num_dims", "batch_shape")
 _OPTIONS: dict[type, tuple[str, ...]] = {
     kernels.RBFKernel: _KERNEL,
     kernels.MaternKernel: ("nu", *_KERNEL),
+    WhittleMaternKernel: ("nu", "rotated", *_KERNEL),
     kernels.RQKernel: _KERNEL,
     kernels.PiecewisePolynomialKernel: ("q", *_KERNEL),
     kernels.PeriodicKernel: _KERNEL,

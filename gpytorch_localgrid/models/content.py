@@ -42,6 +42,10 @@ class Content:
         self._farthest = [FARTHEST * step for step in self._finest]
 
     @property
+    def outputs(self) -> int:
+        return len(self.fields)
+
+    @property
     def nbytes(self) -> int:
         return sum(field.store.nbytes for field in self.fields)
 

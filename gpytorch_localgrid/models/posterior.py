@@ -71,6 +71,13 @@ class _Covariances:
             self._dense = self._in_query_mode(self._covariances)
         return self._dense
 
+    def samples(self, count: int) -> Tensor | None:
+        if self._like.dim() > 1:  # the entries of a batch are independent
+            return None
+        with torch.set_grad_enabled(self._tracked and torch.is_grad_enabled()):
+            parts = [part for reading in self._readings if (part := reading.samples(count)) is not None]
+            return torch.stack(parts, -1).flatten(1)[:, self._places()].to(self._like) if parts else None
+
     def subset(self, index: tuple[Any, ...]) -> "_Covariances":
         return _Covariances(self._readings, self._like[index], self._tracked, self._places()[index])
 

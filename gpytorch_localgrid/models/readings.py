@@ -31,6 +31,10 @@ class Reading(ABC):
         """Between the points of each of (sets, size) rows and its first `width`, as (sets, size, width)."""
         return torch.stack([self.covariance(rows)[:, :width] for rows in sets])
 
+    def samples(self, count: int) -> Tensor | None:
+        """(count, n) zero-mean draws, if there is a way to them that needs no dense covariance."""
+        return None
+
     def detach(self) -> None:  # noqa: B027 (most readings have nothing to do)
         """The field is about to change: keep whatever of it is still needed."""
 

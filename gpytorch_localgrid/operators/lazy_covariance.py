@@ -12,7 +12,10 @@ _MOST_JITTER = 1e-4
 
 
 class CovarianceSource(Protocol):
-    """`diagonal` and `dense` are expected to remember their result."""
+    """`diagonal` and `dense` are expected to remember their result.
+
+    A source may also have ``samples(count)``, which gives draws without the dense matrix, or None if it cannot.
+    """
 
     def diagonal(self) -> Tensor: ...
     def dense(self) -> Tensor: ...
@@ -57,24 +60,27 @@ class LazyCovariance(LinearOperator):
         return DenseLinearOperator(self.source.dense())
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
-        """Always a full Cholesky factor: the default turns to a low-rank one, whose samples are too calm.
-
-        The jitter is relative, so that it suits any unit. It grows only for those matrices of a batch that need more.
-        """
-        dense = self.source.dense().double()
-        least = max(1e-10, dense.shape[-1] * torch.finfo(self.dtype).eps / 4)
-        jitter = dense.new_full((*dense.shape[:-2], 1), least)
-        while True:
-            root, failed = torch.linalg.cholesky_ex(dense + torch.diag_embed(jitter * dense.diagonal(dim1=-2, dim2=-1)))
-            if not failed.any():
-                return RootLinearOperator(root.to(self.dtype))
-            if jitter.max() > _MOST_JITTER:
-                raise NotPSDError("The joint covariance is not positive definite, so it cannot be sampled.")
-            jitter = torch.where(failed[..., None] > 0, 10 * jitter, jitter)
+        """Always a full Cholesky factor: the default turns to a low-rank one, whose samples are too calm."""
+        return RootLinearOperator(jittered_root(self.source.dense(), self.dtype))
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        if (samples := getattr(self.source, "samples", lambda _: None)(num_samples)) is not None:
+            return samples
         root = self.root_decomposition().root.to_dense()
         return (root @ torch.randn(*root.shape[:-1], num_samples, dtype=root.dtype, device=root.device)).movedim(-1, 0)
+
+
+def jittered_root(covariance: Tensor, dtype: torch.dtype) -> Tensor:
+    """The jitter is relative, so that it suits any unit. It grows only for those matrices of a batch that need more."""
+    dense = covariance.double()
+    jitter = dense.new_full((*dense.shape[:-2], 1), max(1e-10, dense.shape[-1] * torch.finfo(dtype).eps / 4))
+    while True:
+        root, failed = torch.linalg.cholesky_ex(dense + torch.diag_embed(jitter * dense.diagonal(dim1=-2, dim2=-1)))
+        if not failed.any():
+            return root.to(dtype)
+        if jitter.max() > _MOST_JITTER:
+            raise NotPSDError("The joint covariance is not positive definite, so it cannot be sampled.")
+        jitter = torch.where(failed[..., None] > 0, 10 * jitter, jitter)
 
 
 def _through_dense(name: str) -> Any:

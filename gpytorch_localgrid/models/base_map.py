@@ -1,0 +1,197 @@
+"""What every map model has, whatever it keeps of its measurements."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Generic, Protocol, Self, TypeVar
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor, nn
+
+from . import hyperparameters, inputs
+
+
+class MapContent(Protocol):
+    """What a map holds once it has data."""
+
+    fixed: hyperparameters.Hyperparameters
+    device: torch.device
+    count: int
+    low: list[float]
+    high: list[float]
+
+    @property
+    def dims(self) -> int: ...
+    @property
+    def outputs(self) -> int: ...
+    @property
+    def nbytes(self) -> int: ...
+    def move(self, device: torch.device) -> None: ...
+
+
+Held = TypeVar("Held", bound=MapContent)
+
+
+class BaseMap(gpytorch.Module, ABC, Generic[Held]):
+    """The modules, the counts, and the way through `state_dict`."""
+
+    _state_keys: frozenset[str]  # those of its settings, which tell one kind of map from another
+
+    def __init__(
+        self,
+        covar_module: gpytorch.kernels.Kernel,
+        likelihood: gpytorch.likelihoods.Likelihood,
+        mean_module: gpytorch.means.Mean | None,
+        memory_limit: float,
+    ) -> None:
+        super().__init__()
+        mean = gpytorch.means.ConstantMean() if mean_module is None else mean_module
+        hyperparameters.check_modules(covar_module, likelihood, mean)
+        inputs.check_lattice_options(None, memory_limit)
+        if mean_module is None and (like := next(covar_module.parameters(), None)) is not None:
+            mean.to(like)
+        self.covar_module, self.likelihood, self.mean_module = covar_module, likelihood, mean
+        self.memory_limit = memory_limit
+        self.metadata: dict[str, Any] = {}
+        self._content: Held | None = None
+        self._skipped = 0
+        self._incoming: tuple[dict[str, Any], list[tuple[Tensor, Tensor]]] | None = None
+        self.register_load_state_dict_post_hook(_restore_content)
+
+    @property
+    def num_points(self) -> int:
+        """The number of measurements taken."""
+        return self._content.count if self._content else 0
+
+    @property
+    def num_skipped(self) -> int:
+        """The number of rows left out under ``skip_invalid=True``."""
+        return self._skipped
+
+    @property
+    def bounds(self) -> Tensor | None:
+        """The least and the greatest coordinates measured, shape (2, d); None without data."""
+        content = self._content
+        if content is None:
+            return None
+        return torch.tensor([content.low, content.high], dtype=torch.float64, device=content.device)
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the map's statistics, which is about that of its file."""
+        return self._content.nbytes if self._content else 0
+
+    @abstractmethod
+    def update(self, x: Any, y: Any, noise: Any = None, *, skip_invalid: bool = False) -> Self: ...
+
+    @abstractmethod
+    def merge(self, other: Any) -> Self: ...
+
+    @abstractmethod
+    def solve(self, progress: Callable[[int, int], object] | None = None) -> Self: ...
+
+    def reset(self) -> Self:
+        """Forget all measurements, so that the hyperparameters can change."""
+        self._content, self._skipped = None, 0
+        return self
+
+    def __call__(self, x: Any) -> MultivariateNormal:
+        return self.forward(x)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        """What `state_dict` holds besides the hyperparameters."""
+        settings, tensors = self._state()
+        copies = {name: tensor.clone() for name, tensor in tensors.items()}
+        return {"settings": settings, "tensors": copies, "mean": hyperparameters.natural_values(self.mean_module)}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        # The hyperparameters are loaded after this, so the map is rebuilt by a hook that runs after them.
+        self._incoming = state, [(tensor, tensor.detach().clone()) for tensor in (*self.parameters(), *self.buffers())]
+
+    @abstractmethod
+    def _own_state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """JSON data, in which "content" is None for an empty map, and tensors."""
+
+    @abstractmethod
+    def _restore_own(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        """It changes nothing if it raises."""
+
+    def _state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        settings, tensors = self._own_state()
+        return settings | {"skipped": self._skipped, "metadata": copy.deepcopy(self.metadata)}, tensors
+
+    def _restore(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        self._restore_own(settings, tensors)
+        self._skipped, self.metadata = settings["skipped"], copy.deepcopy(settings["metadata"])
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """The statistics follow a change of device, but stay float64."""
+        super()._apply(fn, recurse)
+        if self._content:
+            self._content.move(fn(torch.zeros(0, device=self._content.device)).device)
+        return self
+
+    def _shape(self) -> tuple[int | None, int | None]:
+        """The numbers of input dimensions and outputs, as far as they are known."""
+        if self._content:
+            return self._content.dims, self._content.outputs
+        outputs = hyperparameters.declared_outputs(self.covar_module, self.likelihood, self.mean_module)
+        return hyperparameters.declared_dims(self.covar_module), outputs
+
+    def _device(self) -> torch.device:
+        return self._content.device if self._content else self._parameter_device()
+
+    def _parameter_device(self) -> torch.device:
+        return next((parameter.device for parameter in self.parameters()), torch.device("cpu"))
+
+    def _checked_content(self) -> Held | None:
+        if self._content:
+            modules = self._modules
+            self._content.fixed.check_unchanged(modules["covar_module"], modules["likelihood"], modules["mean_module"])
+        return self._content
+
+    def _content_to_merge(self, other: Any) -> Held | None:
+        """The other map's, if it is of a kind and shape that can be added to this one."""
+        kind = next(kind for kind in type(self).__mro__ if BaseMap in kind.__bases__)
+        if not isinstance(other, kind):
+            raise TypeError(f"Only another {kind.__name__} can be merged, not a {type(other).__name__}.")
+        if other is self:
+            raise ValueError("Merging a map with itself would count every measurement twice.")
+        theirs = other._checked_content()  # type: ignore[attr-defined]
+        for name, mine, its in zip(("input dimensions", "outputs"), self._shape(), other._shape(), strict=True):  # type: ignore[attr-defined]
+            if theirs and mine not in (None, its):
+                raise ValueError(f"The maps cannot be merged: they have {mine} and {its} {name}.")
+        return theirs
+
+    def _read_queries(self, x: Any) -> tuple[Tensor, Tensor, list[float], list[float]]:
+        """x as (..., n, d), then flat and in float64 on the map's device, and its least and greatest coordinates."""
+        x = inputs.as_points(inputs.as_tensor(x, "x"), self._shape()[0])
+        points = x.flatten(0, -2).to(self._device(), torch.float64)
+        low, high = inputs.column_ranges(points) if len(points) else ([], [])
+        if not all(map(math.isfinite, low + high)):
+            raise ValueError(f"x is NaN or infinite in {inputs.name_rows(~points.isfinite().all(1))}.")
+        return x, points, low, high
+
+
+def _restore_content(gp: nn.Module, incompatible_keys: object) -> None:
+    assert isinstance(gp, BaseMap)
+    if gp._incoming is None:
+        return
+    (state, before), gp._incoming = gp._incoming, None
+    try:
+        if state["settings"].keys() != gp._state_keys:
+            raise ValueError(f"The stored map is of another kind than this {type(gp).__name__}.")
+        if state["settings"]["content"] and not hyperparameters.has_values(gp.mean_module, state["mean"]):
+            raise ValueError("The stored map was built with another mean than this model's.")
+        gp._restore(state["settings"], state["tensors"])
+    except ValueError:
+        for tensor, old in before:
+            tensor.data.copy_(old)
+        raise
+
+
+def shaped_like(mean: Tensor, x: Tensor, outputs: int) -> Tensor:
+    return mean.reshape(x.shape[:-1] if outputs == 1 else (*x.shape[:-1], outputs)).to(x)
