@@ -15,22 +15,21 @@ from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrateg
 from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
-from ..models.local_grid_gp import LocalGridGP
+from ..models.base_map import BaseMap
 from ..operators.lazy_covariance import LazyCovariance
-from ..operators.log_prob import direct_form, holds_our_kernel, refusal
+from ..operators.log_prob import direct_form, our_kernel_in, refusal
 from ..operators.structured import broadcast
 from ..operators.weight_space import check_noise
-from .covariance import LocalGridCovariance
-from .lattice import choose_spacing
+from .point_covariance import PointCovariance
 
 _NO_GRADIENT = (
-    "A LocalGridKernel's predictions are differentiable in the query alone, so they do not train the kernel. Train on "
+    "A {}'s predictions are differentiable in the query alone, so they do not train the kernel. Train on "
     "the marginal likelihood. For the query's gradient without this warning, use torch.autograd.grad."
 )
 
 
 class MapPredictionStrategy(DefaultPredictionStrategy):
-    """One `LocalGridGP` per batch entry, over the kernel's inputs, of the targets less the prior mean."""
+    """One map per batch entry, over the kernel's inputs, of the targets less the prior mean."""
 
     def __init__(self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any) -> None:
         super().__init__(train_inputs, train_prior_dist, train_labels, likelihood)
@@ -55,7 +54,7 @@ class MapPredictionStrategy(DefaultPredictionStrategy):
         ]
         answers = [gp(x[index]) for gp, index in zip(maps.flat, indices, strict=True)]
         mean = _assemble(x.shape[:-1], indices, [answer.loc for answer in answers])
-        mean = mean + _warning_on_backward(test_test_covar.parameters).to(mean)
+        mean = mean + _warning_on_backward(test_test_covar).to(mean)
         if gpytorch.settings.skip_posterior_variances.on():
             return test_mean + mean, ZeroLinearOperator(*mean.shape, mean.shape[-1], dtype=x.dtype, device=x.device)
         parts = [answer.lazy_covariance_matrix for answer in answers]
@@ -67,8 +66,8 @@ class MapPredictionStrategy(DefaultPredictionStrategy):
     ) -> "MapPredictionStrategy":
         if torch.is_grad_enabled() and any(part.requires_grad for part in inputs):
             raise NotImplementedError(
-                "A LocalGridKernel's fantasy model has no gradients to the new inputs. Detach them, or use "
-                "lg.botorch.MapModel(lg.LocalGridGP.from_exact_gp(model)), whose fantasies have."
+                f"A {self._covariance.kernel_name}'s fantasy model has no gradients to the new inputs. Detach them, or "
+                "give the map that from_exact_gp makes to lg.botorch.MapModel, whose fantasies have."
             )
         likelihood = self.likelihood.get_fantasy_likelihood(**kwargs)
         strategy = MapPredictionStrategy(full_inputs, full_output, full_targets, likelihood)
@@ -84,21 +83,22 @@ class MapPredictionStrategy(DefaultPredictionStrategy):
     def _built(self) -> np.ndarray:
         if self._maps is None:
             maps = np.empty(self._covariance.batch_shape, object)
+            observed = ~self._errors.isnan().reshape(maps.size, self.num_train).any(0)  # as the "mask" policy has it
             for index, entry in self._covariance.entries():
-                maps[index] = _empty_map(entry)
+                maps[index] = entry.empty_map(observed)
                 _update(maps[index], entry, self._errors[index], 0)
             self._maps = maps
         return self._maps
 
-    def _check_usable(self, queries: LocalGridCovariance) -> None:
+    def _check_usable(self, queries: PointCovariance) -> None:
         self._check_unchanged(queries)
         if self._tracked and torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off():
             raise NotImplementedError(
-                "A LocalGridKernel's predictions are differentiable in the query alone, so detach_test_caches(False) "
-                "is not supported. Train on the marginal likelihood, or use the base kernel."
+                f"A {queries.kernel_name}'s predictions are differentiable in the query alone, so "
+                "detach_test_caches(False) is not supported. Train on the marginal likelihood, or use the base kernel."
             )
 
-    def _check_unchanged(self, present: LocalGridCovariance) -> None:
+    def _check_unchanged(self, present: PointCovariance) -> None:
         """GPyTorch would mix the old cache with the new values."""
         pairs = [(self._covariance.parameters, present.parameters), (self._values, self._watched())]
         if not all(torch.allclose(old, new.to(old), rtol=1e-6, atol=0) for old, new in pairs):
@@ -114,45 +114,15 @@ class MapPredictionStrategy(DefaultPredictionStrategy):
         return torch.cat([part.detach().flatten() for part in parts])
 
 
-def _warning_on_backward(parameters: Tensor) -> Tensor:
+def _warning_on_backward(covariance: PointCovariance) -> Tensor:
     """Zero. It warns if a gradient is asked of the kernel's parameters, which would otherwise be silently missing."""
-    zero = 0 * parameters.sum()
+    zero, message = 0 * covariance.parameters.sum(), _NO_GRADIENT.format(covariance.kernel_name)
     if zero.requires_grad:
-        zero.register_hook(lambda _: warnings.warn(_NO_GRADIENT, stacklevel=1))
+        zero.register_hook(lambda _: warnings.warn(message, stacklevel=1))
     return zero
 
 
-class _MappedKernel(gpytorch.kernels.Kernel):
-    """Shows a map only a kernel's values. It would read dimensions from the parts, which may each select columns."""
-
-    def __init__(self, kernel: gpytorch.kernels.Kernel, x: Tensor) -> None:
-        with torch.device("cpu"):  # GPyTorch reads the bounds of a constraint that it makes and does not use
-            super().__init__(ard_num_dims=x.shape[-1])
-        self.device_marker, self._held = torch.nn.Parameter(x.new_zeros(()), requires_grad=False), [kernel]
-
-    @property
-    def base_kernel(self) -> gpytorch.kernels.Kernel:
-        return self._held[0]
-
-    def forward(self, x1: Tensor, x2: Tensor, **options: Any) -> Any:
-        return self.base_kernel.forward(x1, x2, **options)
-
-
-def _empty_map(entry: LocalGridCovariance) -> LocalGridGP:
-    profile = entry.profile()
-    spacing, noise = entry.options.spacing, entry.noise.expand(len(entry.x1))
-    if spacing is None and len(noise):
-        spacing = choose_spacing(profile, entry.x1, noise, training=False)
-    return LocalGridGP(
-        _MappedKernel(profile.kernel, entry.x1),
-        gpytorch.likelihoods.FixedNoiseGaussianLikelihood(entry.x1.new_ones(1)),
-        gpytorch.means.ZeroMean(),
-        spacing=spacing,
-        memory_limit=entry.options.memory_limit,
-    )
-
-
-def _update(gp: LocalGridGP, entry: LocalGridCovariance, errors: Tensor, first: int) -> None:
+def _update(gp: BaseMap, entry: PointCovariance, errors: Tensor, first: int) -> None:
     """With the rows from `first` on."""
     x, y, noise = entry.x1[first:], errors[first:], entry.noise.expand(len(errors))[first:]
     if gpytorch.settings.observation_nan_policy.value() != "ignore":
@@ -192,10 +162,10 @@ def guard_choice_of_strategy() -> None:
     @functools.wraps(original)
     def choose(train_inputs: Any, train_prior_dist: MultivariateNormal, train_labels: Tensor, likelihood: Any) -> Any:
         prior = train_prior_dist.lazy_covariance_matrix
-        if not holds_our_kernel(prior):
+        if not (name := our_kernel_in(prior)):
             return original(train_inputs, train_prior_dist, train_labels, likelihood)
-        if not isinstance(evaluated := prior.evaluate_kernel(), LocalGridCovariance) or evaluated.noise.any():
-            raise refusal(prior if isinstance(evaluated, LocalGridCovariance) else evaluated)
+        if not isinstance(evaluated := prior.evaluate_kernel(), PointCovariance) or evaluated.noise.any():
+            raise refusal(name, prior if isinstance(evaluated, PointCovariance) else evaluated)
         return MapPredictionStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
 
     exact_gp.prediction_strategy = choose

@@ -52,7 +52,7 @@ def take_apart(kernel: Kernel, like: Tensor) -> tuple[KernelTemplate, Tensor]:
     template, origin = KernelTemplate(kernel, [value[first] for value in values]), like.new_zeros(1, like.shape[-1])
     if batch and template.kernel(vectors[first]).forward(origin.double(), origin.double()).dim() > 2:
         raise NotImplementedError(
-            "The entries of a LocalGridKernel's batch may differ in their parameters only, but these also differ in "
+            "The entries of the base kernel's batch may differ in their parameters only, but these also differ in "
             "a constraint's bounds or another buffer. Give them the same bounds, or use a model for each."
         )
     return template, vectors

@@ -40,21 +40,21 @@ def direct_form(covariance: LinearOperator) -> LinearOperator | None:
     """The covariance as one of the library's operators, or None if it is for GPyTorch to solve."""
     if _is_ours(covariance):
         return covariance
-    if not holds_our_kernel(covariance):
+    if not (name := our_kernel_in(covariance)):
         return None
     masked = isinstance(covariance, MaskedLinearOperator)  # by the "mask" policy for missing values
     evaluated = (covariance.base if masked else covariance).evaluate_kernel()
     if not _is_ours(evaluated):
-        raise refusal(evaluated)
+        raise refusal(name, evaluated)
     return evaluated.among(covariance.row_mask) if masked else evaluated
 
 
-def refusal(covariance: LinearOperator) -> NotImplementedError:
+def refusal(name: str, covariance: LinearOperator) -> NotImplementedError:
     return NotImplementedError(
-        f"A LocalGridKernel cannot be solved inside a {type(covariance).__name__}. Return covar_module(x) from forward "
-        "as it is, under at most a ScaleKernel, and use a likelihood with independent noise. Sums and products go "
-        "inside, as in LocalGridKernel(k1 + k2), and trends in the mean. For several outputs, give the modules a "
-        "batch_shape and return a plain MultivariateNormal, with targets of shape (outputs, n)."
+        f"A {name} cannot be solved inside a {type(covariance).__name__}. Return covar_module(x) from forward as it "
+        "is, under at most a ScaleKernel, and use a likelihood with independent noise. Sums go inside, as in "
+        f"{name}(k1 + k2), products inside a LocalGridKernel, and trends in the mean. For several outputs, give the "
+        "modules a batch_shape and return a plain MultivariateNormal, with targets of shape (outputs, n)."
     )
 
 
@@ -62,7 +62,10 @@ def _is_ours(part: Any) -> bool:
     return getattr(type(part), "solves_directly", False)
 
 
-def holds_our_kernel(part: Any) -> bool:
+def our_kernel_in(part: Any) -> str | None:
+    """The name of one of the library's kernels, if a covariance holds any, evaluated or not."""
     if isinstance(part, LazyEvaluatedKernelTensor):
-        return any(map(_is_ours, part.kernel.modules()))
-    return isinstance(part, LinearOperator) and (hasattr(part, "among") or any(map(holds_our_kernel, part._args)))
+        return next((type(kernel).__name__ for kernel in part.kernel.modules() if _is_ours(kernel)), None)
+    if not isinstance(part, LinearOperator):
+        return None
+    return getattr(part, "kernel_name", None) or next(filter(None, map(our_kernel_in, part._args)), None)
