@@ -10,6 +10,7 @@ from ._errors import AccuracyWarning, MapSizeError
 
 if TYPE_CHECKING:
     from .io.map_file import load, save
+    from .kernels.gmrf_kernel import GMRFKernel
     from .kernels.local_grid_kernel import LocalGridKernel
     from .models.fitting import fit
     from .models.gmrf import GMRF
@@ -25,6 +26,7 @@ __all__ = [
     "GMRF",
     "AccuracyWarning",
     "BlockTridiagonalLinearOperator",
+    "GMRFKernel",
     "KroneckerToeplitzLinearOperator",
     "LocalGridGP",
     "LocalGridKernel",
@@ -46,6 +48,7 @@ _HOMES = {
     "LocalGridGP": ".models.local_grid_gp",
     "LocalPrediction": ".solvers.local_prediction",
     "GMRF": ".models.gmrf",
+    "GMRFKernel": ".kernels.gmrf_kernel",
     "WhittleMaternKernel": ".spde.matern",
     "fit": ".models.fitting",
     "load": ".io.map_file",

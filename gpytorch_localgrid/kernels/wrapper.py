@@ -1,18 +1,37 @@
 """What the library's kernels share: they wrap a base kernel, and change only how it is solved."""
 
+import functools
 from abc import abstractmethod
 from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from ..operators.log_prob import our_kernel_in
 from .point_covariance import PointCovariance
 from .prediction import MapPredictionStrategy, guard_choice_of_strategy
 from .template import take_apart
 
+
+def _guard_samples(name: str) -> None:
+    """A kernel that is not yet evaluated would be sampled through a root of low rank, whose draws are too calm."""
+    original = getattr(LazyEvaluatedKernelTensor, name)
+
+    @functools.wraps(original)
+    def method(self: LazyEvaluatedKernelTensor, *args: Any, **kwargs: Any) -> Any:
+        if our_kernel_in(self) and isinstance(evaluated := self.evaluate_kernel(), PointCovariance):
+            return getattr(evaluated, name)(*args, **kwargs)
+        return original(self, *args, **kwargs)
+
+    setattr(LazyEvaluatedKernelTensor, name, method)
+
+
 guard_choice_of_strategy()
+_guard_samples("zero_mean_mvn_samples")
+_guard_samples("root_decomposition")
 
 
 class WrapperKernel(Kernel):

@@ -22,15 +22,33 @@ class Parts(NamedTuple):
 
 
 def without_wrappers(kernel: nn.Module) -> nn.Module:
-    """A map is on a lattice already, so a `LocalGridKernel` gives way to its base kernel. Parameters are shared."""
+    """For a `LocalGridGP`, which would lose a `GMRFKernel`'s nodes, period or mesh."""
+    if gmrf_options(kernel):
+        raise TypeError(
+            "A GMRFKernel is mapped by lg.GMRF or lg.GMRF.from_exact_gp. For a LocalGridGP, pass its base_kernel."
+        )
+    return unwrapped(kernel)
+
+
+def unwrapped(kernel: nn.Module) -> nn.Module:
+    """A map has nodes already, so the library's kernels give way to their base kernels. Parameters are shared."""
     bases = {id(part): part.base_kernel for part in kernel.modules() if hasattr(part, "solves_directly")}
     return copy.deepcopy(kernel, {id(value): value for value in kernel.parameters()} | bases) if bases else kernel
 
 
+def gmrf_options(kernel: Any) -> dict[str, Any]:
+    """Those of the `GMRFKernel` in a kernel, if there is one."""
+    parts: Any = kernel.modules() if isinstance(kernel, nn.Module) else ()
+    found = [part._map_options() for part in parts if hasattr(part, "_map_options")]
+    if len(found) > 1:
+        raise ValueError("A map has one set of nodes, so it takes one GMRFKernel. Write GMRFKernel(k1 + k2).")
+    return found[0] if found else {}
+
+
 def drop_active_dims(kernel: Any) -> None:
-    """For inputs whose columns have been selected already. A `ScaleKernel` repeats its base kernel's choice."""
+    """For inputs whose columns have been selected already. A scale or a wrapper repeats its base kernel's choice."""
     kernel.active_dims = None
-    if isinstance(kernel, gpytorch.kernels.ScaleKernel):
+    if isinstance(kernel, gpytorch.kernels.ScaleKernel) or hasattr(kernel, "solves_directly"):
         drop_active_dims(kernel.base_kernel)
 
 
@@ -42,14 +60,14 @@ def take_parts(model: gpytorch.models.ExactGP, on_features: bool) -> Parts:
         if getattr(model, name, None) is not None:
             raise ValueError(
                 f"A map would not apply this model's {name}. Build the model with {name}=None, "
-                "or fit a LocalGridGP to the data in their own units with lg.fit."
+                "or fit a map to the data in their own units with lg.fit."
             )
     prior = _prior(model)
     lazy = prior.lazy_covariance_matrix
     if not isinstance(lazy, LazyEvaluatedKernelTensor) or lazy.dim() > 3 or len(prior.event_shape) > 1:
         raise ValueError(
             "The model's forward must return MultivariateNormal(mean, covar_module(x)), with at most one batch "
-            "dimension, which becomes the map's outputs. Otherwise build a LocalGridGP and update() it."
+            "dimension, which becomes the map's outputs. Otherwise build a map and update() it."
         )
     x = lazy.x1 if lazy.x1.dim() == 2 else lazy.x1[0]
     if not (lazy.x1 == x).all():
@@ -85,7 +103,7 @@ def _kernel(kernel: nn.Module) -> nn.Module:
             "A GridInterpolationKernel applies its base kernel to each axis and multiplies, which is that kernel only "
             "for a plain RBFKernel. Swap in lg.LocalGridKernel and train again."
         )
-    kernel = without_wrappers(copy.deepcopy(kernel, {id(part): copy.deepcopy(part.base_kernel) for part in grids}))
+    kernel = copy.deepcopy(kernel, {id(part): copy.deepcopy(part.base_kernel) for part in grids})
     drop_active_dims(kernel)
     return kernel
 
@@ -112,5 +130,5 @@ def _mean(model: nn.Module, x: Tensor, values: Tensor) -> nn.Module:
             continue
     raise ValueError(
         "The model's prior mean is not one of its mean modules applied to the kernel's inputs. "
-        "Build a LocalGridGP with that mean as its mean_module, and update() it."
+        "Build a map with that mean as its mean_module, and update() it."
     )

@@ -14,14 +14,17 @@ from ..spde.elements import Domain
 from ..spde.fields import dims_of, fields_of
 from ..spde.lattice_domain import LatticeDomain
 from ..spde.mesh import MeshDomain
+from ..spde.sampling import layout_from_data
 from ..spde.spacing import PADDING, LatticeOptions, check_fields
-from ..spde.triangles import read_mesh
-from . import hyperparameters, inputs
+from . import conversion, hyperparameters, inputs
 from .base_map import BaseMap, shaped_like
 from .gmrf_content import GMRFContent
+from .gmrf_nodes import SteadyLattice, mesh_domain, steady_lattice
 from .gmrf_solution import GMRFReading
 from .posterior import posterior
 from .readings import PriorReading, Reading
+
+_MEMORY_LIMIT = 6e9
 
 
 class GMRF(BaseMap[GMRFContent]):
@@ -33,6 +36,7 @@ class GMRF(BaseMap[GMRFContent]):
     Args:
         covar_module: `WhittleMaternKernel`s, scaled and added, with ``nu`` of 1 or 2 in 2-D. In 1-D ``nu`` is 0.5, 1.5
             or 2.5, and GPyTorch's `MaternKernel` will do. A ``batch_shape`` gives each output its own hyperparameters.
+            A `GMRFKernel` gives way to its base kernel, and supplies the options that are left at their defaults.
         likelihood: a Gaussian likelihood: plain, fixed-noise, or multitask with rank 0.
         mean_module: the prior mean, such as a `LinearMean` for a trend. By default a constant, which starts at zero.
         spacing: the distance between nodes in the units of x, one number or one per axis. By default `fit` chooses it
@@ -68,17 +72,38 @@ class GMRF(BaseMap[GMRFContent]):
         period: float | Sequence[float | None] | None = None,
         padding: float = PADDING,
         mesh: Any = None,
-        memory_limit: float = 6e9,
+        memory_limit: float = _MEMORY_LIMIT,
     ) -> None:
         super().__init__(covar_module, likelihood, mean_module, memory_limit)
-        dims = dims_of(covar_module)
-        self._options = LatticeOptions.read(dims, spacing, period, padding)
-        self._domain: Domain | None = None  # a mesh, or the lattice that `fit` chose
-        if mesh is not None:
-            if dims != 2 or self._options != LatticeOptions.read(dims, None, None, PADDING):
-                raise ValueError("A mesh is 2-D, with nu = 1 or 2, and takes no spacing, period or padding.")
-            self._domain = MeshDomain(*read_mesh(mesh))
+        if own := conversion.gmrf_options(covar_module):
+            spacing = own["spacing"] if spacing is None else spacing
+            period = own["period"] if period is None else period
+            padding = own["padding"] if padding == PADDING else padding
+            mesh = own["mesh"] if mesh is None else mesh
+            self.memory_limit = own["memory_limit"] if memory_limit == _MEMORY_LIMIT else memory_limit
+        self.covar_module = conversion.unwrapped(covar_module)
+        self._options = LatticeOptions.read(dims_of(self.covar_module), spacing, period, padding)
+        self._domain: Domain | None = mesh_domain(mesh, self._options)  # or the lattice that was chosen for some data
         self._shape()
+
+    @classmethod
+    def from_exact_gp(cls, model: gpytorch.models.ExactGP, *, on_features: bool = False, **options: Any) -> Self:
+        """A map of a trained model's data, with copies of its kernel, likelihood and mean. The model is not changed.
+
+        Args:
+            model: with a `GMRFKernel`, whose nodes the map keeps, or with plain Matern kernels that a map takes. A
+                batch of models gives several outputs, which share one set of nodes.
+            on_features: as for `LocalGridGP.from_exact_gp`.
+            options: for the constructor, such as ``spacing``.
+        """
+        parts = conversion.take_parts(model, on_features)
+        gp = cls(parts.kernel, parts.likelihood, parts.mean, **options)
+        batch = inputs.read_batch(parts.x, parts.y, parts.noise, *gp._shape(), gp._device(), False)
+        if gp._domain is None and len(batch.x):
+            kernel = hyperparameters.float64_copy(gp.covar_module)
+            fields = [fields_of(kernel, output) for output in range(batch.y.shape[1])]
+            gp._domain = steady_lattice(gp._options, *layout_from_data(batch.x.cpu().numpy(), gp._options), fields)
+        return gp.update(parts.x, parts.y, parts.noise)
 
     @property
     def spacing(self) -> tuple[float, ...] | None:
@@ -182,7 +207,7 @@ class GMRF(BaseMap[GMRFContent]):
         options = LatticeOptions.read(dims_of(self.covar_module), *(stored[name] for name in LatticeOptions._fields))
         domain: Domain | None = None
         if nodes:
-            kinds: dict[str, Any] = {"lattice": LatticeDomain, "mesh": MeshDomain}
+            kinds: dict[str, Any] = {"lattice": LatticeDomain, "steady lattice": SteadyLattice, "mesh": MeshDomain}
             domain = kinds[nodes["type"]].restored(nodes, tensors)
         if settings["content"]:
             content = self._new_content(len(tensors["moments"]), domain)
