@@ -1,6 +1,6 @@
 """Gaussian-process maps of any size: the exact GP's answer at a constant cost per measurement.
 
-The public interface is ``__all__``, and that of ``lightning`` and ``botorch``. The other subpackages are internal.
+The public interface is ``__all__``, and that of ``fusion``, ``lightning`` and ``botorch``. The rest is internal.
 """
 
 from importlib import import_module
@@ -57,7 +57,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("botorch", "lightning"):
+    if name in ("botorch", "fusion", "lightning"):
         return import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

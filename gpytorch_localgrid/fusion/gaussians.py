@@ -1,0 +1,184 @@
+"""Dense Gaussians in their two forms, and the means and variances that are read from them."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Self, TypeVar
+
+import torch
+from linear_operator import LinearOperator
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from ..models import inputs
+
+
+class Estimate(NamedTuple):
+    """The field's mean and variance at each point, in float64. The variance holds no measurement noise."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+class Gaussian(ABC):
+    """A vector and a symmetric matrix in float64. It never changes."""
+
+    def __init__(self, vector: Any, matrix: Any, names: tuple[str, str]) -> None:
+        matrix = matrix.to_dense() if isinstance(matrix, LinearOperator) else matrix
+        vector, matrix = inputs.as_tensor(vector, names[0]), inputs.as_tensor(matrix, names[1]).to_dense()
+        if vector.dim() != 1 or matrix.shape != (len(vector),) * 2:
+            raise ValueError(
+                f"{names[0]} and {names[1]} must have shapes (n,) and (n, n), not {tuple(vector.shape)} and "
+                f"{tuple(matrix.shape)}."
+            )
+        if not vector.isfinite().all():
+            raise ValueError(f"{names[0]} is NaN or infinite in {inputs.name_rows(~vector.isfinite())}.")
+        check_symmetric(matrix, names[1])
+        device = vector.device if matrix.is_cpu else matrix.device
+        self._hold(vector.to(device, torch.float64, copy=True), matrix.to(device, torch.float64))
+
+    def __len__(self) -> int:
+        return len(self._vector)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of size {len(self)}>"
+
+    @abstractmethod
+    def marginal(self, variables: Any) -> Self:
+        """That of some variables, given as a slice, indices or a mask."""
+
+    @abstractmethod
+    def to_covariance(self) -> "CovarianceForm": ...
+
+    @abstractmethod
+    def to_information(self) -> "InformationForm": ...
+
+    @abstractmethod
+    def _with_marginal(self, part: slice, new: "Gaussian") -> Self:
+        """Give a part this marginal, and keep the distribution of the rest given that part."""
+
+    @classmethod
+    def _of(cls, vector: Tensor, matrix: Tensor) -> Self:
+        """From the results of algebra, which need no checks."""
+        result = cls.__new__(cls)
+        result._hold(vector, matrix)
+        return result
+
+    def _hold(self, vector: Tensor, matrix: Tensor) -> None:
+        self._vector, self._matrix = vector, (matrix + matrix.T) / 2
+
+    def _indices(self, variables: Any) -> Tensor:
+        """Chosen on the host, where one that is out of range raises an ordinary error."""
+        variables = variables.cpu() if isinstance(variables, Tensor) else variables
+        return torch.arange(len(self), device="cpu")[variables].reshape(-1).to(self._vector.device)
+
+    def _other_form(self, name: str) -> tuple[Tensor, Tensor]:
+        root = cholesky(self._matrix, name)
+        return torch.cholesky_solve(self._vector[:, None], root)[:, 0], torch.cholesky_inverse(root)
+
+
+Form = TypeVar("Form", bound=Gaussian)
+
+
+class CovarianceForm(Gaussian):
+    """N(mean, covariance), for shapes (n,) and (n, n). Marginals are free in this form, and fusion takes a solve."""
+
+    def __init__(self, mean: Any, covariance: Any) -> None:
+        super().__init__(mean, covariance, ("mean", "covariance"))
+
+    @property
+    def mean(self) -> Tensor:
+        return self._vector
+
+    @property
+    def covariance(self) -> Tensor:
+        return self._matrix
+
+    @property
+    def variance(self) -> Tensor:
+        return self._matrix.diagonal()
+
+    def marginal(self, variables: Any) -> Self:
+        kept = self._indices(variables)
+        return self._of(self.mean[kept], self.covariance[kept[:, None], kept])
+
+    def to_covariance(self) -> "CovarianceForm":
+        return self
+
+    def to_information(self) -> "InformationForm":
+        return InformationForm._of(*self._other_form("The covariance"))
+
+    def _with_marginal(self, part: slice, new: Gaussian) -> Self:
+        new, old = new.to_covariance(), self.marginal(part)
+        root = cholesky(old.covariance, "The covariance of the shared variables")
+        gain = torch.cholesky_solve(self.covariance[part], root).T
+        return self._of(
+            self.mean + gain @ (new.mean - old.mean),
+            self.covariance + gain @ (new.covariance - old.covariance) @ gain.T,
+        )
+
+
+class InformationForm(Gaussian):
+    """The Gaussian whose `matrix` is the inverse covariance, and whose `vector` is that matrix times the mean.
+
+    Fusion is a sum in this form, and marginals take a solve. A zero matrix stands for no knowledge at all.
+    """
+
+    def __init__(self, vector: Any, matrix: Any) -> None:
+        super().__init__(vector, matrix, ("vector", "matrix"))
+
+    @property
+    def vector(self) -> Tensor:
+        return self._vector
+
+    @property
+    def matrix(self) -> Tensor:
+        return self._matrix
+
+    def marginal(self, variables: Any) -> Self:
+        kept = self._indices(variables)
+        if len(kept.unique()) < len(kept):
+            raise ValueError("A marginal in information form cannot hold a variable twice.")
+        rest = torch.ones_like(self.vector, dtype=torch.bool).index_fill(0, kept, False).nonzero()[:, 0]
+        root = cholesky(self.matrix[rest[:, None], rest], "The information matrix of the other variables")
+        links, white = whiten(root, self.matrix[rest[:, None], kept]), whiten(root, self.vector[rest, None])[:, 0]
+        return self._of(self.vector[kept] - white @ links, self.matrix[kept[:, None], kept] - links.T @ links)
+
+    def to_covariance(self) -> CovarianceForm:
+        return CovarianceForm._of(*self._other_form("The information matrix"))
+
+    def to_information(self) -> "InformationForm":
+        return self
+
+    def _with_marginal(self, part: slice, new: Gaussian) -> Self:
+        new, old = new.to_information(), self.marginal(part)
+        vector, matrix = self.vector.clone(), self.matrix.clone()
+        vector[part] += new.vector - old.vector
+        matrix[part, part] += new.matrix - old.matrix
+        return self._of(vector, matrix)
+
+
+def check_gaussians(**named: Any) -> None:
+    for name, value in named.items():
+        if not isinstance(value, Gaussian):
+            raise TypeError(f"{name} must be a CovarianceForm or an InformationForm, not a {type(value).__name__}.")
+
+
+def check_symmetric(matrix: Tensor, name: str) -> None:
+    """What can be told of a positive semidefinite matrix without factorising it."""
+    if not matrix.isfinite().all():
+        raise ValueError(f"{name} is NaN or infinite in {inputs.name_rows(~matrix.isfinite().all(1))}.")
+    if (matrix.diagonal() < 0).any():
+        raise ValueError(f"{name} has a negative diagonal in {inputs.name_rows(matrix.diagonal() < 0)}.")
+    if len(matrix) and (matrix - matrix.T).abs().max() > 1e-3 * matrix.abs().max():
+        raise ValueError(f"{name} must be symmetric, with both of its triangles filled in.")
+
+
+def cholesky(matrix: Tensor, name: str, advice: str = "") -> Tensor:
+    """No jitter is added, for that would change the answer unseen."""
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    if failed.item():
+        raise NotPSDError(f"{name} is singular or not positive definite. {advice}".strip())
+    return root
+
+
+def whiten(root: Tensor, columns: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(root, columns, upper=False)
