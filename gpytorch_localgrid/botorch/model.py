@@ -12,8 +12,8 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
+from ..models.base_map import BaseMap
 from ..models.hyperparameters import float64_copy, measurement_noise
-from ..models.local_grid_gp import LocalGridGP
 from ..models.posterior import posterior
 from .observations import Observations, common_batch, read_noise, read_points, read_values
 from .readings import NoisyReading, read_map
@@ -30,7 +30,7 @@ class MapModel(Model, FantasizeMixin):
     units. Gradients reach the queries and the observations conditioned on, but not the hyperparameters.
 
     Args:
-        gp: a map, which may be empty.
+        gp: a `LocalGridGP` or a `GMRF`, which may be empty.
 
     Attributes:
         gp: that map.
@@ -44,10 +44,10 @@ class MapModel(Model, FantasizeMixin):
         torch.Size([5, 3, 1])
     """
 
-    def __init__(self, gp: LocalGridGP) -> None:
+    def __init__(self, gp: BaseMap) -> None:
         super().__init__()
-        if not isinstance(gp, LocalGridGP):
-            raise TypeError(f"gp must be a LocalGridGP, not a {type(gp).__name__}.")
+        if not isinstance(gp, BaseMap):
+            raise TypeError(f"gp must be a LocalGridGP or a GMRF, not a {type(gp).__name__}.")
         self.gp = gp
         for name in _HELD:
             self.register_buffer(name, None)
@@ -149,7 +149,7 @@ class MapModel(Model, FantasizeMixin):
     def _held(self) -> Observations | None:
         return None if self._held_x is None else Observations(*(getattr(self, name) for name in _HELD))
 
-    def _with(self, gp: LocalGridGP, held: Observations | None) -> Self:
+    def _with(self, gp: BaseMap, held: Observations | None) -> Self:
         model = copy.copy(self)
         model._modules = {**self._modules, "gp": gp}
         model._buffers = {**self._buffers, **dict(zip(_HELD, held or (None,) * len(_HELD), strict=True))}
@@ -169,7 +169,7 @@ class MapModel(Model, FantasizeMixin):
         return chosen
 
     def _noise(self, given: Any, name: str, X: Tensor, *, may_be_zero: bool = False) -> Tensor:
-        """The variances that `LocalGridGP.update` would use, as (..., n, outputs)."""
+        """The variances that the map's `update` would use, as (..., n, outputs)."""
         content = self.gp._checked_content()
         likelihood = content.fixed.likelihood if content else float64_copy(self.gp.likelihood).requires_grad_(False)
         if given is not None:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..models.local_grid_gp import LocalGridGP
+from ..models.base_map import BaseMap
 from ..models.posterior import Readings, readings_of
 from ..models.readings import BatchReading, Reading
 from .observations import Observations, common_batch, join
@@ -12,7 +12,7 @@ from .observations import Observations, common_batch, join
 _LEAST_NOISE, _LEAST_REMAINDER = 1e-10, 1e-14
 
 
-def read_map(gp: LocalGridGP, x: Tensor, observed: Observations | None) -> tuple[Tensor, Readings]:
+def read_map(gp: BaseMap, x: Tensor, observed: Observations | None) -> tuple[Tensor, Readings]:
     """The mean at (..., q, d) points as (..., q, outputs), and a reading per output.
 
     The leading dimensions are those of `x` and of the observations, broadcast.
@@ -27,7 +27,7 @@ def read_map(gp: LocalGridGP, x: Tensor, observed: Observations | None) -> tuple
     return normal.mean.reshape(*x.shape[:-1], len(readings)), readings
 
 
-def _read_conditioned(gp: LocalGridGP, x: Tensor, observed: Observations) -> tuple[Tensor, Readings]:
+def _read_conditioned(gp: BaseMap, x: Tensor, observed: Observations) -> tuple[Tensor, Readings]:
     """The map is asked about each point once, however many entries of the batch it is broadcast to."""
     parts = x, observed.x.to(x.device)
     mean, bases = read_map(gp, torch.cat([part.flatten(0, -2) for part in parts]), None)

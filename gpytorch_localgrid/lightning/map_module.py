@@ -13,6 +13,7 @@ from pytorch_lightning.strategies import DDPStrategy, DeepSpeedStrategy, SingleD
 from pytorch_lightning.utilities import CombinedLoader
 from torch import Tensor, nn
 
+from ..models.gmrf import GMRF
 from ..models.hyperparameters import measurement_noise
 from ..models.inputs import as_tensor
 from ..models.local_grid_gp import LocalGridGP
@@ -214,6 +215,11 @@ def _drop_outdated_map(module: nn.Module, prefix: str, keep_vars: bool) -> None:
 
 
 def _check_arguments(gp: Any, feature_extractor: Any, **rates: Any) -> None:
+    if isinstance(gp, GMRF):
+        raise TypeError(
+            "MapModule trains on patches of the data, and a GMRF's likelihood needs them all at once. Use lg.fit, or "
+            "train an ExactGP with an lg.GMRFKernel in a LightningModule of your own and call lg.GMRF.from_exact_gp."
+        )
     if not isinstance(gp, LocalGridGP):
         raise TypeError(f"gp must be a LocalGridGP, not a {type(gp).__name__}.")
     if not isinstance(feature_extractor, nn.Module | None):
