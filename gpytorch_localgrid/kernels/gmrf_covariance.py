@@ -33,8 +33,8 @@ class GMRFCovariance(PointCovariance):
     def empty_map(self, observed: Tensor) -> GMRF:
         kernel, layout = self._checked_kernel(), self.options
         likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(self.x1.new_ones(1))
-        options = layout.lattice._asdict() | {"mesh": layout.mesh, "memory_limit": layout.memory_limit}
-        gp = GMRF(kernel, likelihood, gpytorch.means.ZeroMean(), **options)
+        mean, options = gpytorch.means.ZeroMean(), layout.lattice._asdict()
+        gp = GMRF(kernel, likelihood, mean, mesh=layout.mesh, memory_limit=layout.memory_limit, **options)
         if observed.any():
             gp._domain = layout.domain(self.x1[observed], fields_of(kernel))
         return gp

@@ -82,6 +82,4 @@ class GMRFKernel(WrapperKernel):
 
     def _map_options(self) -> dict[str, Any]:
         """For a `GMRF` of the same kernel."""
-        return {name: getattr(self, name) for name in ("spacing", "period", "padding", "memory_limit")} | {
-            "mesh": self._mesh
-        }
+        return self._lattice()._asdict() | {"mesh": self._mesh, "memory_limit": self.memory_limit}

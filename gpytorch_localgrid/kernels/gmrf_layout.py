@@ -18,6 +18,7 @@ from ..spde.sampling import layout_from_data
 from ..spde.space import CHUNK, Space
 from ..spde.spacing import LatticeOptions
 
+_WITH_GRADIENT = 1.5  # the memory of a training step, over that of a map's solve
 _MOST_CELLS = 2.0**40  # to a lengthscale; beyond, float64 no longer tells the knots of the padding apart
 
 Value = TypeVar("Value")
@@ -83,7 +84,7 @@ class Layout(NamedTuple):
     def space(self, domain: Domain, cells: Tensor, fields: list[Field]) -> Space:
         """The nodes around these cells, for fields in local units."""
         extent = domain.widened([], cells)
-        domain.check_size(extent, fields, self.memory_limit, self.entries)
+        domain.check_size(extent, fields, self.memory_limit, _WITH_GRADIENT * self.entries)  # type: ignore[arg-type]
 
         def build() -> Space:
             space = Space(domain.elements(extent, fields, cells.device), fields, cells.device)

@@ -19,7 +19,8 @@ from ..spde.spacing import PADDING, LatticeOptions, longest_length
 from ..spde.triangles import read_mesh
 
 # By dimension: the most cells to the lengthscale of any field but the finest. It gets at least half as many.
-_COARSE_CELLS = {1: 4096, 2: 16}
+# The likelihood jumps where its cells double, by an amount that falls with their square.
+_COARSE_CELLS = {1: 4096, 2: 32}
 
 
 class SteadyLattice(LatticeDomain):
