@@ -12,8 +12,9 @@ from torch import Tensor, nn
 
 from .._errors import AccuracyWarning
 from ..spde.elements import Domain
-from ..spde.fields import fields_of
+from ..spde.fields import Field, fields_of
 from ..spde.lattice_domain import LatticeDomain
+from ..spde.mesh import MeshDomain
 from ..spde.space import Space
 from ..spde.spacing import longest_length
 from ..spde.sums import Sums
@@ -23,6 +24,8 @@ from .hyperparameters import Hyperparameters, differences, mean_values, measurem
 
 # As a share of the prior variance. Less would leave nothing of the prior in a float64 sum with its inverse.
 LEAST_NOISE = 1e-12
+# `MeshDomain.condition` at which rounding reaches about 0.1% of a variance, and at which it leaves nothing of it.
+_DOUBTFUL_MESH, _HOPELESS_MESH = 1e11, 1e14
 
 
 class GMRFContent:
@@ -85,14 +88,15 @@ class GMRFContent:
         sums = [each.to(self.device) for each in other.sums]
         cells = sums[0].joined()[0]
         extent = self._checked_extent(cells, memory_limit)
-        if changes := differences(self.fixed.mean, other.fixed.mean):
-            if not (_is_linear(self.fixed.mean, self.domain) and _is_linear(other.fixed.mean, self.domain)):
-                raise ValueError(f"The maps cannot be merged: their means differ in {'; '.join(changes)}.")
+        # Means that agree to six digits can still differ by more than the noise.
+        if _is_linear(self.fixed.mean, self.domain) and _is_linear(other.fixed.mean, self.domain):
             corners = self.domain.corner_points(cells)
             points = corners.flatten(0, 1)
             offsets = mean_values(other.fixed.mean, points.to(other.device)).to(self.device)
             offsets = (offsets - mean_values(self.fixed.mean, points)).expand(-1, self.outputs)
             sums = [each.shifted(offsets[:, k].reshape(corners.shape[:2])) for k, each in enumerate(sums)]
+        elif changes := differences(self.fixed.mean, other.fixed.mean):
+            raise ValueError(f"The maps cannot be merged: their means differ in {'; '.join(changes)}.")
         self._include(sums, extent, other.count, other.log_noise, other.low, other.high)
 
     def solutions(self) -> list[Solution]:
@@ -118,9 +122,10 @@ class GMRFContent:
             self._warned = self._warned or inputs.warn_if_coarse(size, resolution, step)
 
     def warn_if_unfit(self) -> None:
-        """Whether the lattice is too wide or too fine for the kernel."""
-        if not isinstance(domain := self.domain, LatticeDomain):
-            return
+        """Whether the nodes are too wide or too fine for the kernel. A mesh that cannot be solved is refused."""
+        if isinstance(domain := self.domain, MeshDomain):
+            return _check_mesh(domain, [field for fields in self.fields for field in fields])
+        assert isinstance(domain, LatticeDomain)
         for field, multiples in (pair for fields in self.fields for pair in zip(fields, domain.multiples, strict=True)):
             cells = np.array(field.lengths.tolist()) / multiples
             if cells.min() < 0.5:
@@ -130,7 +135,7 @@ class GMRFContent:
             else:
                 continue
             message = f"A lengthscale spans {show(cells.round(2))} cells, which are so {fault}."
-            return warnings.warn(message, AccuracyWarning, stacklevel=4)
+            return warnings.warn(message, AccuracyWarning, stacklevel=3)
 
     def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         summary = {"count": self.count, "low": self.low, "high": self.high, "log_noise": self.log_noise}
@@ -149,7 +154,7 @@ class GMRFContent:
 
     def _checked_extent(self, cells: Tensor, memory_limit: float) -> list[np.ndarray]:
         extent = self.domain.widened(self.extent, cells)
-        if not self.count or not all(map(np.array_equal, extent, self.extent)):
+        if not self.count or not _same_extent(extent, self.extent):
             self.check_size(extent, memory_limit)
         return extent
 
@@ -159,11 +164,28 @@ class GMRFContent:
     ) -> None:  # fmt: skip
         for mine, more in zip(self.sums, sums, strict=False):
             mine.add(more)
-        if not all(map(np.array_equal, extent, self.extent)):
+        if not _same_extent(extent, self.extent):
             self._spaces = None
         self.sums, self.extent, self._solutions = self.sums or sums, extent, None
         self.count, self.log_noise = self.count + count, self.log_noise + log_noise
         self.low, self.high = list(map(min, self.low, low)), list(map(max, self.high, high))
+
+
+def _same_extent(one: list[np.ndarray], other: list[np.ndarray]) -> bool:
+    return all(mine is theirs or np.array_equal(mine, theirs) for mine, theirs in zip(one, other, strict=False))
+
+
+def _check_mesh(domain: MeshDomain, fields: list[Field]) -> None:
+    condition, vertex = max(map(domain.condition, fields))
+    fault = (
+        f"The mesh's triangles are so thin or small beside the lengthscale, most of all at ({show(vertex)}), that "
+        f"rounding {'affects' if condition < _HOPELESS_MESH else 'would ruin'} the variances. Remove slivers, such as "
+        "those along the hull of a Delaunay triangulation, and vertices that nearly meet, or use nu = 1."
+    )
+    if condition >= _HOPELESS_MESH:
+        raise ValueError(f"{fault} Nothing was changed.")
+    if condition >= _DOUBTFUL_MESH:
+        warnings.warn(fault, AccuracyWarning, stacklevel=4)
 
 
 def _cells_of(domain: Domain) -> Any:

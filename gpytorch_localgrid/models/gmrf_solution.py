@@ -15,6 +15,9 @@ from ..spde.sums import Sums
 from .readings import BatchReading
 
 _COLUMNS = 2**24  # entries of the right-hand sides that are solved for at once
+# The prior variance times the information in one cell. More, as from a parked sensor, would round the prior away.
+_HEAVIEST = 2e12
+_MOST_JOINT = 2**27  # entries of joint covariances
 _MOST_BEYOND = 10_000  # points past the nodes that can be sampled together
 
 
@@ -23,7 +26,7 @@ class Solution:
 
     def __init__(self, domain: Domain, space: Space, fields: list[Field], sums: Sums) -> None:
         self.domain, self.space, self.fields = domain, space, fields
-        matrix, vector, squares = sums.information(space)
+        matrix, vector, squares = sums.capped(_HEAVIEST / sum(f.variance.item() for f in fields)).information(space)
         self.factor = factorise(space.plan, matrix.add_(space.prior(fields)))
         self.weights = self.factor.solve(vector[:, None])[:, 0]
         self._misfit = squares - vector @ self.weights
@@ -52,17 +55,24 @@ class GMRFReading(BatchReading):
         if self._variance is None:
             solution, hats = self._solution, self._hats
             resolved = solution.space.forms(solution.covariances, hats.nodes, hats.weights)
-            origin = resolved.new_zeros(solution.domain.dims)
-            priors = torch.stack([solution.domain.covariance([field], origin) for field in solution.fields])
-            self._variance = resolved + hats.beyond.square() @ priors + hats.unresolved
+            self._variance = resolved + hats.unresolved
+            if hats.beyond.any():
+                origin = resolved.new_zeros(solution.domain.dims)
+                priors = torch.stack([solution.domain.covariance([field], origin) for field in solution.fields])
+                self._variance = self._variance + hats.beyond.square() @ priors
         return self._variance
 
     def covariances(self, sets: Tensor, width: int) -> Tensor:
         (count, size), solution, hats = sets.shape, self._solution, self._hats
         # The gradient of each entry reaches its two points through the two triangles of the whole matrix.
         columns = size if hats.weights.requires_grad else width
+        if (entries := count * size * columns) > _MOST_JOINT:
+            raise MapSizeError(
+                f"The joint covariance of these {count * size:,} queries would take {format_bytes(40 * entries)}. Ask "
+                "for fewer points, or use .variance or .sample(), which have no such limit."
+            )
         owners = torch.arange(count, device=sets.device).repeat_interleave(columns)
-        parts, most = [], max(1, _COLUMNS // solution.space.size)
+        parts, most = [], max(1, _COLUMNS // max(solution.space.size, size * hats.nodes.shape[1]))
         for rows, own in zip(sets[:, :columns].flatten().split(most), owners.split(most), strict=True):
             steps = torch.arange(len(rows), device=rows.device)
             units = solution.weights.new_zeros(solution.space.size, len(rows))
@@ -82,14 +92,12 @@ class GMRFReading(BatchReading):
 
     def samples(self, count: int) -> Tensor:
         solution, hats, draws = self._solution, self._hats, []
-        for part in torch.arange(count, device="cpu").split(
-            max(1, _COLUMNS // max(solution.space.size, hats.nodes.numel()))
-        ):
+        most = max(1, _COLUMNS // max(solution.space.size, hats.nodes.numel()))
+        for part in torch.arange(count, device="cpu").split(most):
             weights = solution.factor.colour(self._white(solution.space.size, len(part)))
             draws.append((hats.weights[..., None] * weights[hats.nodes]).sum(1))
-        result = torch.cat(draws, 1) + hats.unresolved.clamp(min=1e-300).sqrt()[:, None] * self._white(
-            len(self.mean), count
-        )
+        detail = hats.unresolved.clamp(min=1e-300).sqrt()[:, None] * self._white(len(self.mean), count)
+        result = torch.cat(draws, 1) + detail
         for field, beyond in zip(solution.fields, hats.beyond.T, strict=True):
             if len(rows := beyond.nonzero()[:, 0]) > _MOST_BEYOND:
                 raise MapSizeError(

@@ -18,7 +18,7 @@ class Pattern:
     """
 
     def __init__(self, size: int, pairs: Iterable[Pairs], device: torch.device) -> None:
-        keys = np.concatenate([np.minimum(*pair) * size + np.maximum(*pair) for pair in pairs])
+        keys = np.concatenate([np.minimum(*pair, dtype=np.int64) * size + np.maximum(*pair) for pair in pairs])
         keys.sort()
         keys = keys[np.append(True, keys[1:] != keys[:-1])]
         self.size, self.device = size, device
@@ -33,7 +33,7 @@ class Pattern:
 
     def find(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The places of these entries among the values. One that is not held gets some valid place."""
-        keys = rows.minimum(columns) * self.size + rows.maximum(columns)
+        keys = rows.minimum(columns).long() * self.size + rows.maximum(columns)
         return torch.searchsorted(self._keys, keys).clamp_(max=len(self) - 1)
 
     def multiplicity(self) -> Tensor:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..operators.block_tridiagonal import LEAST_BLOCK, from_entries
@@ -31,6 +32,8 @@ class _StripFactor(Factor):
         self._plan = plan
         self._matrix = from_entries(plan.rows, plan.columns, values, size, min(max(plan.bandwidth, LEAST_BLOCK), size))
         self._root = self._matrix._cholesky()
+        if not self.logdet().isfinite():
+            raise NotPSDError("The matrix is not positive definite, or not finite.")
 
     @torch.no_grad()
     def solve(self, rhs: Tensor) -> Tensor:

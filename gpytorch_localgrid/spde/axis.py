@@ -31,12 +31,19 @@ def _padding_offsets(length: float, padding: float) -> np.ndarray:
     return np.array(offsets)
 
 
-def count_knots(runs: np.ndarray, step: int, length: float, padding: float) -> float:
-    """About the length of `Axis.around`'s result, without making it."""
+def _layout(runs: np.ndarray, step: int, length: float, padding: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """In units of `step`: the runs, the offsets of the padding, and how many of those fit after each run."""
+    runs = joined_runs(np.stack([np.floor(runs[:, 0] / step), np.ceil(runs[:, 1] / step)], 1))
     offsets = _padding_offsets(length / step, padding)
-    gaps = (runs[1:, 0] - runs[:-1, 1]) / step
-    between = np.where(gaps <= _EVEN_GAP, gaps, 2 * np.searchsorted(offsets, gaps / 2) + 1)
-    return float(np.diff(runs).sum() / step + between.sum() + 2 * len(offsets) + 1)
+    room = np.append(runs[1:, 0] - runs[:-1, 1], np.inf) / 2
+    # The two sides of a gap stop short of its middle, so that no sliver of a cell is left there.
+    return runs, offsets, np.searchsorted(offsets + np.diff(offsets, prepend=0) / 3, room)
+
+
+def count_knots(runs: np.ndarray, step: int, length: float, padding: float) -> float:
+    """The length of `Axis.around`'s result, without making it."""
+    runs, _, counts = _layout(runs, step, length, padding)
+    return float(np.diff(runs).sum() + len(runs) + 2 * counts.sum())
 
 
 class Axis:
@@ -50,6 +57,8 @@ class Axis:
         self.knots, self.fade, self.period = knots, fade, period
         self.widths = np.diff(knots, append=knots[0] + period if period else knots[-1])
         self._knots, self._fade, self._widths = (torch.from_numpy(a).to(device) for a in (knots, fade, self.widths))
+        # A cell between two paddings that have both ended holds no element, so distant data leave each other alone.
+        self._spans = torch.from_numpy(self.widths * (np.minimum(fade, np.roll(fade, -1)) < 1)).to(device)
 
     def __len__(self) -> int:
         return len(self.knots)
@@ -62,12 +71,10 @@ class Axis:
     @classmethod
     def around(cls, runs: np.ndarray, step: int, length: float, padding: float, device: torch.device) -> "Axis":
         """Cover `runs` with every `step`-th knot, and pad them by `padding` times the lengthscale `length`."""
-        runs = joined_runs(np.stack([np.floor(runs[:, 0] / step), np.ceil(runs[:, 1] / step)], 1))
-        offsets = _padding_offsets(length / step, padding)
-        room = np.append(runs[1:, 0] - runs[:-1, 1], np.inf) / 2
-        # The two sides of a gap stop short of its middle, so that no sliver of a cell is left there.
-        reach = offsets + np.diff(offsets, prepend=0) / 3
-        (ending, after), (starting, before) = (np.nonzero(reach < own[:, None]) for own in (room, np.roll(room, 1)))
+        runs, offsets, fitting = _layout(runs, step, length, padding)
+        (ending, after), (starting, before) = (
+            np.nonzero(np.arange(len(offsets)) < own[:, None]) for own in (fitting, np.roll(fitting, 1))
+        )
         counts = (runs[:, 1] - runs[:, 0] + 1).astype(np.int64)
         even = np.arange(counts.sum()) + np.repeat(runs[:, 0] - np.cumsum(counts) + counts, counts)
         knots = np.concatenate([even, runs[ending, 1] + offsets[after], runs[starting, 0] - offsets[before]])
@@ -106,11 +113,11 @@ class Axis:
         return np.stack(np.divmod(np.unique(keys), len(other)))
 
     def mass(self) -> Tensor:
-        return (self._widths + self._widths.roll(1)) / 2
+        return (self._spans + self._spans.roll(1)) / 2
 
     def band(self, element: tuple[float, float, float, float], power: int) -> Tensor:
         """(knots, 3) entries left of, on and right of the diagonal, of the sum of width^power * a 2 x 2 matrix."""
-        used = self._widths > 0
-        own = torch.where(used, self._widths, 1) ** power * used
+        used = self._spans > 0
+        own = torch.where(used, self._spans, 1) ** power * used
         before = own.roll(1)
         return torch.stack([before * element[2], before * element[3] + own * element[0], own * element[1]], 1)

@@ -11,6 +11,8 @@ from torch import Tensor
 from ..sparse.pattern import Pairs
 from .fields import Field
 
+FAR = 1e100  # local coordinates are cut off here, so that their squares stay finite
+
 
 class Hats(NamedTuple):
     """A field at n points: ``sum(weights * w[nodes]) + beyond * g + sqrt(unresolved) * e``.

@@ -36,6 +36,11 @@ class Field(NamedTuple):
         return (2 * self.nu * self.axes.square().sum(1)).sqrt()
 
     @property
+    def chords(self) -> Tensor:
+        """The lengthscale along a line parallel to each input axis. Rotation makes it shorter than `lengths`."""
+        return (2 * self.nu / self._inverse().square().sum(0)).sqrt()
+
+    @property
     def forcing(self) -> Tensor:
         """The variance of the white noise: eq. (E.2) of the thesis, solved for 1 / tau^2."""
         constant = math.gamma(self.order) * (4 * math.pi) ** (len(self.axes) / 2) / math.gamma(self.nu)

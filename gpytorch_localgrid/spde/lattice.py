@@ -34,11 +34,11 @@ def corner_weights(shares: Sequence[Tensor]) -> Tensor:
 
 
 class Lattice(Elements):
-    """`steps` are the widths of its even cells. Only the `finest` field accounts for detail within those."""
+    """`steps` are the widths of its even cells. Detail within those counts as unresolved only where they are 1."""
 
-    def __init__(self, axes: list[Axis], steps: Sequence[int], finest: bool, device: torch.device) -> None:
+    def __init__(self, axes: list[Axis], steps: Sequence[int], device: torch.device) -> None:
         self.axes, self.steps, self.size = axes, steps, math.prod(map(len, axes))
-        self._finest, self._device = finest, device
+        self._device = device
         self._stencils: dict[tuple[int, bool], Tensor] = {}
 
     def hats(self, points: Tensor, field: Field) -> Hats:
@@ -46,10 +46,7 @@ class Lattice(Elements):
         kept, unresolved = points.new_ones(len(points)), points.new_zeros(len(points))
         for number, (axis, (cells, shares)) in enumerate(zip(self.axes, places, strict=True)):
             kept = kept * (1 - axis.faded(cells, shares))
-            errors = field.midpoint_error(number, axis.width(slice(None)))
-            if not self._finest:
-                errors = (errors - field.midpoint_error(number, errors.new_tensor(self.steps[number]))).clamp(min=0)
-            unresolved = unresolved + 4 * shares * (1 - shares) * errors[cells]
+            unresolved = unresolved + 4 * shares * (1 - shares) * self._midpoint_errors(number, cells, field)
         inside, beyond = (math.pi / 2 * kept).sin(), (math.pi / 2 * (1 - kept)).sin()
         weights = inside[:, None] * corner_weights([shares for _, shares in places])
         return Hats(self._nodes([cells for cells, _ in places]), weights, beyond, inside.square() * unresolved)
@@ -101,6 +98,16 @@ class Lattice(Elements):
         ]
         return np.stack(np.meshgrid(*ranks, indexing="ij"), -1).reshape(self.size, -1).astype(np.float64)
 
+    def _midpoint_errors(self, number: int, cells: Tensor, field: Field) -> Tensor:
+        """Wherever data can lie, these are the ones that `LatticeDomain.unresolved` adds to their noise."""
+        axis, step, few = self.axes[number], self.steps[number], len(cells) < len(self.axes[number])
+        if step > 1 and axis.period:
+            return field.axes.new_zeros(())
+        errors = field.midpoint_error(number, axis.width(cells if few else slice(None)))
+        if step > 1:
+            errors = (errors - field.midpoint_error(number, errors.new_tensor(step))).clamp(min=0)
+        return errors if few else errors[cells]
+
     def _nodes(self, cells: list[Tensor]) -> Tensor:
         nodes = self.axes[0].ends(cells[0])
         for axis, own in zip(self.axes[1:], cells[1:], strict=True):
@@ -111,7 +118,7 @@ class Lattice(Elements):
         """K as (terms,) scales, and (terms, knots, 3) bands for each axis."""
         h, one = field.diffusion, field.variance.new_ones(())
         if len(self.axes) == 1:
-            return torch.stack([one, h[0, 0]]), [torch.stack([self.axes[0].band(*e) for e in (_LUMPED, _STIFFNESS)])]
+            return one[None], [(self.axes[0].band(*_LUMPED) + h[0, 0] * self.axes[0].band(*_STIFFNESS))[None]]
         # A ridge along a diagonal twists every cell. The plain stencil would penalise that, and blur the ridge.
         skew = h[0, 1].square() / (h[0, 0] * h[1, 1])
         x, y = (
@@ -145,8 +152,8 @@ class Lattice(Elements):
 def _band_products(left: Tensor, right: Tensor) -> Tensor:
     """Each of (a, knots, width) banded matrices times each of (b, knots, 3), as (a * b, knots, width + 2)."""
     width = left.shape[-1]
-    parts = [
+    parts = (
         pad(left[:, None, :, place, None] * right.roll(width // 2 - place, 1), (place, width - 1 - place))
         for place in range(width)
-    ]
-    return torch.stack(parts).sum(0).flatten(0, 1)
+    )
+    return functools.reduce(torch.add, parts).flatten(0, 1)

@@ -87,10 +87,13 @@ class WhittleMaternKernel(Kernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if params.get("last_dim_is_batch"):
             raise NotImplementedError("A WhittleMaternKernel takes no last_dim_is_batch. Use a batch_shape.")
-        origin = x1[..., :1, :].detach() if x1.shape[-2] else 0
-        turn = rotation(self.angle).to(x1) if self.rotated else None
-        one, other = ((x - origin if turn is None else (x - origin) @ turn) / self.lengthscale for x in (x1, x2))
-        if not diag:
-            one, other = one[..., :, None, :], other[..., None, :, :]
-        squares = sum((one[..., axis] - other[..., axis]).square() for axis in range(x1.shape[-1]))
-        return correlation(self.nu, 2 * self.nu * squares)  # type: ignore[arg-type]
+        # Points are subtracted before they are turned or scaled, so neither a far origin nor an outlier rounds them.
+        columns = zip(x1.unbind(-1), x2.unbind(-1), strict=True)
+        offsets = [one[..., None] - (other[..., None] if diag else other[..., None, :]) for one, other in columns]
+        if self.rotated:
+            cosine, sine = self.angle.cos()[..., None, None], self.angle.sin()[..., None, None]
+            offsets = [cosine * offsets[0] + sine * offsets[1], cosine * offsets[1] - sine * offsets[0]]
+        lengths = self.lengthscale.expand(*self.lengthscale.shape[:-1], len(offsets)).split(1, -1)
+        squares = sum((offset / length).square() for offset, length in zip(offsets, lengths, strict=True))
+        result = correlation(self.nu, 2 * self.nu * squares)  # type: ignore[arg-type]
+        return result[..., 0] if diag else result

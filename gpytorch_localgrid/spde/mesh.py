@@ -11,7 +11,7 @@ from torch import Tensor
 from .._errors import MapSizeError, format_bytes
 from ..sparse.pattern import Pairs
 from .cost import solve_bytes
-from .elements import Domain, Elements, Hats
+from .elements import FAR, Domain, Elements, Hats
 from .fields import Field
 from .triangles import Triangles, read_mesh
 
@@ -40,7 +40,7 @@ class MeshDomain(Domain):
         return {"type": "mesh"}, {name: torch.from_numpy(array) for name, array in arrays.items()}
 
     def local(self, x: Tensor) -> Tensor:
-        return x - x.new_tensor(self.vertices[0].tolist())
+        return (x - x.new_tensor(self.vertices[0].tolist())).clamp(-FAR, FAR)
 
     def local_field(self, field: Field) -> Field:
         return field
@@ -60,6 +60,19 @@ class MeshDomain(Domain):
 
     def elements(self, extent: list[np.ndarray], fields: list[Field], device: torch.device) -> list[Elements]:
         return [Mesh(self.triangles, device)] * len(fields)
+
+    def condition(self, field: Field) -> tuple[float, list[float]]:
+        """About how many times rounding errors in the precision grow in the variances, and the vertex most to blame.
+
+        It is the precision's diagonal in units of the prior variance, summed over a lengthscale's square.
+        """
+        triangles, size = self.triangles, len(self.vertices)
+        stiffness = np.square(triangles.slopes @ np.array(field.axes.tolist())).sum(-1) * triangles.areas[:, None]
+        mass = np.bincount(triangles.corners.ravel(), np.repeat(triangles.areas / 3, 3), size)
+        ratios = 1 + np.bincount(triangles.corners.ravel(), stiffness.ravel(), size) / mass
+        diagonal = mass * ratios**field.order * (field.variance / field.forcing).item()
+        squares = np.unique(np.floor(triangles.vertices / field.lengths.tolist()) @ [1, 1j], return_inverse=True)[1]
+        return np.bincount(squares, diagonal).max(), self.vertices[diagonal.argmax()].tolist()
 
     def check_size(self, extent: list[np.ndarray], fields: list[Field], memory_limit: float, copies: int = 1) -> None:
         side = math.sqrt(len(self.vertices))
@@ -90,8 +103,8 @@ class Mesh(Elements):
         beyond = 0 * inside
         if len(outside := np.flatnonzero(cells < 0)):
             rows = self._tensor(outside)
-            cells[outside], landed = triangles.nearest_on_boundary(points[rows])
-            kept = field.correlation(points[rows] - landed)
+            cells[outside], landed, clear = triangles.nearest_on_boundary(points[rows])
+            kept = (math.pi / 2 * clear).sin() * field.correlation(points[rows] - landed)
             nearest, inside = points.index_put((rows,), landed), inside.index_put((rows,), kept)
             beyond = beyond.index_put((rows,), (1 - kept.square()).clamp(min=1e-30).sqrt())
         weights = inside[:, None] * triangles.weights(cells, nearest)

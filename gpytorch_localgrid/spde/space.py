@@ -68,6 +68,8 @@ class Space:
 
     def hats(self, points: Tensor, fields: list[Field]) -> Hats:
         """Of the sum of the fields, except that `beyond` has a column for each."""
+        if len(points) > CHUNK:
+            return Hats(*map(torch.cat, zip(*(self.hats(part, fields) for part in points.split(CHUNK)), strict=True)))
         parts = [each.hats(points, field) for each, field in zip(self.elements, fields, strict=True)]
         return Hats(
             torch.cat([part.nodes + start for part, start in zip(parts, self.starts, strict=False)], 1),

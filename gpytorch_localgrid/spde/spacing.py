@@ -90,8 +90,9 @@ def check_fields(fields: list[Field], options: LatticeOptions, domain: Domain | 
 def _widest_cells(field: Field, noise: float) -> list[float]:
     dims, widths = len(field.axes), []
     least, most = _CELLS[dims][0], min(_CELLS[dims][1], longest_length(field) / 2)
-    for axis, length in enumerate(field.lengths.tolist()):
-        tried = 2.0 ** np.arange(math.floor(math.log2(length / least)), math.log2(length / most), -1)
+    for axis, (length, chord) in enumerate(zip(field.lengths.tolist(), field.chords.tolist(), strict=True)):
+        widest = max(chord / least, 2.01 * length / most)
+        tried = 2.0 ** np.arange(math.floor(math.log2(widest)), math.log2(length / most), -1)
         errors = np.array(field.midpoint_error(axis, field.axes.new_tensor(tried.tolist())).tolist())
         widths.append(tried[errors <= _UNRESOLVED[dims] * noise / dims].max(initial=tried[-1]))
     return widths

@@ -17,7 +17,7 @@ class Sums:
 
     def __init__(self, cells: Tensor, moments: Tensor, width: int) -> None:
         """`moments` are the lower triangles of (n, width, width) matrices, and `cells` are distinct and sorted."""
-        self._parts, self._width, self._waiting = [(cells, moments)], width, 0
+        self._parts, self._width, self._waiting, self._loose = [(cells, moments)], width, 0, 0
 
     @classmethod
     def of(cls, cells: Tensor, weights: Tensor, errors: Tensor, noise: Tensor) -> "Sums":
@@ -31,17 +31,16 @@ class Sums:
 
     def add(self, other: "Sums") -> None:
         self._parts.append(other.joined())
-        self._waiting += len(self._parts[-1][0])
+        self._waiting, self._loose = self._waiting + len(self._parts[-1][0]), self._loose + 1
         if self._waiting > max(_LEAST_WAITING, len(self._parts[0][0])):
             self.joined()
+        elif self._loose == _LEAST_WAITING:  # tensors of one row take many times the memory of their numbers
+            self._parts[-self._loose :], self._loose = [_join(self._parts[-self._loose :])], 0
 
     def joined(self) -> tuple[Tensor, Tensor]:
         """The cells and their moments. These tensors are never changed."""
         if len(self._parts) > 1:
-            cells, moments = (torch.cat(parts) for parts in zip(*self._parts, strict=True))
-            distinct, places = _distinct(cells)
-            moments = moments.new_zeros(len(distinct), moments.shape[1]).index_add_(0, places, moments)
-            self._parts, self._waiting = [(distinct, moments)], 0
+            self._parts, self._waiting, self._loose = [_join(self._parts)], 0, 0
         return self._parts[0]
 
     def to(self, device: torch.device) -> "Sums":
@@ -51,10 +50,20 @@ class Sums:
     def shifted(self, offsets: Tensor) -> "Sums":
         """As if a function with these (cells, corners) values had been added to the measurements."""
         cells, moments = self.joined()
+        if not offsets.any():
+            return Sums(cells, moments, self._width)
         change = torch.eye(self._width, dtype=moments.dtype, device=moments.device).repeat(len(cells), 1, 1)
         change[:, -1, :-1] = offsets
         one, other = lower_triangle(change[:, 0])
         return Sums(cells, (change @ self._squares(moments) @ change.mT)[:, one, other], self._width)
+
+    def capped(self, most: float) -> "Sums":
+        """With the noise in each cell raised, where need be, until its measurements weigh no more than this."""
+        cells, moments = self.joined()
+        weights = moments[:, [corner * (corner + 3) // 2 for corner in range(self._width - 1)]].sum(1)
+        if not (weights > most).any():
+            return self
+        return Sums(cells, moments * (most / weights).clamp(max=1)[:, None], self._width)
 
     def information(self, space: Space) -> tuple[Tensor, Tensor, Tensor]:
         """B^T R^-1 B on the pattern, B^T R^-1 y and y^T R^-1 y."""
@@ -72,6 +81,12 @@ class Sums:
         steps = torch.arange(self._width, device=moments.device)
         later, earlier = steps[:, None].maximum(steps), steps[:, None].minimum(steps)
         return moments[:, later * (later + 1) // 2 + earlier]
+
+
+def _join(parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    cells, moments = (torch.cat(own) for own in zip(*parts, strict=True))
+    distinct, places = _distinct(cells)
+    return distinct, moments.new_zeros(len(distinct), moments.shape[1]).index_add_(0, places, moments)
 
 
 def _distinct(cells: Tensor) -> tuple[Tensor, Tensor]:

@@ -47,6 +47,8 @@ class Triangles:
             raise ValueError("The mesh has overlapping or repeated triangles, or two vertices at one position.")
         outer = np.flatnonzero(~np.isin(ends * len(vertices) + starts, keys))
         self._boundary = outer // 3, vertices[starts[outer]], vertices[ends[outer]] - vertices[starts[outer]]
+        # Shorter leaps cast less doubt, or a concave corner would have the prior right beside it.
+        self._least_leap = float(np.median(np.hypot(*self._boundary[2].T))) / 8
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_finder"}
@@ -55,7 +57,7 @@ class Triangles:
         """The triangle of each point, or -1. A point on the boundary is inside, however it was rounded."""
         cells = self._finder(points[:, 0], points[:, 1]).astype(np.int64)
         if len(missed := np.flatnonzero(cells < 0)):
-            edges, gaps = self._nearest_edges(points[missed])
+            edges, gaps, _ = self._nearest_edges(points[missed])
             owners = self._boundary[0][edges]
             cells[missed] = np.where(gaps < 1e-12 * self.areas[owners], owners, -1)
         return cells
@@ -66,23 +68,32 @@ class Triangles:
         offsets = points - torch.from_numpy(centres).to(points.device)
         return 1 / 3 + (torch.from_numpy(slopes).to(points.device) * offsets[:, None]).sum(-1)
 
-    def nearest_on_boundary(self, points: Tensor) -> tuple[np.ndarray, Tensor]:
-        """Its triangle, and the point itself."""
-        edges, _ = self._nearest_edges(points.detach().cpu().numpy())
-        start, along = (torch.from_numpy(part[edges]).to(points.device) for part in self._boundary[1:])
-        shares = (((points - start) * along).sum(1) / along.square().sum(1)).clamp(0, 1)
-        return self._boundary[0][edges], start + shares[:, None] * along
+    def nearest_on_boundary(self, points: Tensor) -> tuple[np.ndarray, Tensor, Tensor]:
+        """Its triangle, the point itself, and how clearly it is the nearest.
 
-    def _nearest_edges(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With their squared distances."""
-        (_, start, along), edges, gaps = self._boundary, [], []
-        for part in np.array_split(points, len(points) * len(start) // 2**20 + 1):
-            offsets = part[:, None] - start
-            shares = ((offsets * along).sum(-1) / np.square(along).sum(-1)).clip(0, 1)
-            squares = np.square(offsets - shares[..., None] * along).sum(-1)
-            edges.append(squares.argmin(1))
-            gaps.append(squares.min(1))
-        return np.concatenate(edges), np.concatenate(gaps)
+        That is 1 outside a convex mesh. In a bay or hole it falls to 0 where the nearest point leaps to another shore.
+        """
+        edges, _, rivals = self._nearest_edges(points.detach().cpu().numpy())
+        nearest, rival = (
+            _on_edges(points, *(torch.from_numpy(part[own]).to(points.device) for part in self._boundary[1:]))
+            for own in (edges, rivals)
+        )
+        return self._boundary[0][edges], nearest, (1 - self._doubt(points, nearest, rival)).clamp(0, 1)
+
+    def _nearest_edges(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """With their squared distances, and the edges that cast the most doubt on them."""
+        (_, start, along), found = self._boundary, []
+        for part in np.array_split(points[:, None], len(points) * len(start) // 2**18 + 1):
+            landed, rows = _on_edges(part, start, along), np.arange(len(part))
+            squares = _dot(part - landed, part - landed)
+            edges = squares.argmin(1)
+            found.append((edges, squares[rows, edges], self._doubt(part, landed[rows, edges, None], landed).argmax(1)))
+        return tuple(map(np.concatenate, zip(*found, strict=True)))  # type: ignore[return-value]
+
+    def _doubt(self, points: Any, nearest: Any, other: Any) -> Any:
+        """1 where another point of the boundary is as near, and at most 0 if it lies behind the nearest's tangent."""
+        leap = other - nearest
+        return 2 * _dot(points - nearest, leap) / _dot(leap, leap).clip(min=self._least_leap**2)
 
     @functools.cached_property
     def _finder(self) -> Any:
@@ -92,3 +103,12 @@ class Triangles:
             return Triangulation(self.vertices[:, 0], self.vertices[:, 1], self.corners).get_trifinder()
         except RuntimeError:
             raise ValueError("The mesh is not a valid triangulation: some of its triangles overlap.") from None
+
+
+def _dot(one: Any, other: Any) -> Any:
+    return one[..., 0] * other[..., 0] + one[..., 1] * other[..., 1]
+
+
+def _on_edges(points: Any, start: Any, along: Any) -> Any:
+    """The nearest points of edges, for arrays or tensors."""
+    return start + (_dot(points - start, along) / _dot(along, along)).clip(0, 1)[..., None] * along
