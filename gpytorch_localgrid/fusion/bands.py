@@ -16,7 +16,7 @@ from .problem import Problem
 _LEAST_MEASUREMENTS = 1000  # in a submap of the default size
 _LEAST_SITES = 32  # in an overlap of the default thickness
 _PROBES = 256  # sites on each side of an overlap, at least, whose dependence is measured
-_AIMED_LEAK, _MOST_LEAK = 0.02, 0.05
+_AIMED_LEAK, _MOST_LEAK = 0.01, 0.05
 _JITTER = 1e-11  # over the largest eigenvalue
 
 
@@ -39,13 +39,14 @@ class Band:
 
 
 class Bands:
-    """Submap k takes the measurements and points from cut k - 1 up to cut k, and each cut starts an overlap.
+    """Submap k takes the measurements from cut k - 1 up to cut k, and each cut starts an overlap.
 
     An overlap's *sites* are the measurements in it, and a cut is always at one. The map's points are sites too if the
     overlap's thickness is given. Otherwise they are left out, so that a fine raster changes neither cost nor answers.
 
     Attributes:
-        measured, wanted: the rows of the measurements and of the points that fall to each submap.
+        measured: the rows of the measurements that fall to each submap.
+        wanted, shared: the rows of the points that lie in each submap, and in the overlap that ends it.
         stride: at which the messages are kept.
     """
 
@@ -64,7 +65,12 @@ class Bands:
         self._lay_out(size, overlap)
 
         cuts = problem.x.new_tensor([self._along[span.start] for span in self._spans])
-        self.measured, self.wanted = (group(cuts, x[:, axis]) for x in (problem.x, problem.points))
+        ends = problem.x.new_tensor([self._along[span.stop - 1] for span in self._spans])
+        self.measured = group(cuts, problem.x[:, axis])
+        along, order = problem.points[:, axis].sort()
+        starts, stops = torch.searchsorted(along, cuts).tolist(), torch.searchsorted(along, ends, right=True).tolist()
+        self.wanted = [order[start:stop] for start, stop in zip([0, *starts], [*stops, len(order)], strict=True)]
+        self.shared = [order[start:stop] for start, stop in zip([*starts, 0], [*stops, 0], strict=True)]
         sizes = [span.stop - span.start for span in self._spans]
         self.stride, kept = plan_messages(sizes, problem.memory_limit)
         self._check_size(max(map(len, self.measured)), max(sizes, default=0), kept)
@@ -99,7 +105,7 @@ class Bands:
             else:
                 span = slice(start, max(self._first_from(begun + overlap), self._first_past(begun)))
                 worst = max(worst, self._leak(span))
-            self._spans.append(span)
+            self._spans.append(slice(start, max([span.stop, *(earlier.stop for earlier in self._spans[-1:])])))
             count = span.stop - span.start
         if worst > _MOST_LEAK:
             warnings.warn(

@@ -39,7 +39,7 @@ def sub_gpbf(
         submap_size: the distance from one submap's start to the next one's, in the units of x. By default each takes
             1,000 measurements, or as many as its overlap has.
         overlap: the thickness of the band that neighbours share. By default each grows until, given it, measurements
-            on its two sides correlate by under 0.02. A given one also shares the map's points in it, and raises an
+            on its two sides correlate by under 0.01. A given one also shares the map's points in it, and raises an
             `AccuracyWarning` if it leaves a correlation of over 0.05.
         axis: the column of x along which the submaps follow each other. By default that in which the measurements
             spread furthest. The other arguments are those of `gpbf`.
@@ -53,15 +53,20 @@ def sub_gpbf(
     def forward(number: int, message: CovarianceForm | None) -> CovarianceForm:
         return _Submap(problem, bands, number, message).passed_on
 
-    result, following = problem.points.new_empty(2, len(problem.points)), None
+    # A point in an overlap lies in two submaps. Each adds what its own side tells about it to what the overlap does,
+    # so the overlap's part is taken off once.
+    changes, following = problem.points.new_zeros(2, len(problem.points)), None
     for number, message in backwards(forward, len(bands), bands.stride):
         submap = _Submap(problem, bands, number, message)
         submap.correct(submap.passed_on if following is None else following)
         for rows in bands.wanted[number].split(COLUMNS):
-            result[:, rows] = torch.stack(submap.at(problem.points[rows]))
+            changes[:, rows] += submap.changes(problem.points[rows])
+        for rows in bands.shared[number].split(COLUMNS):
+            changes[:, rows] -= submap.changes_by_overlap(problem.points[rows])
         following = submap.passed_back()
         del submap  # before the next is made
-    return problem.estimate(*result)
+    prior = problem.variance(problem.points)
+    return problem.estimate(problem.mean(problem.points) + changes[0], (prior + changes[1]).maximum(ROUNDING * prior))
 
 
 class _Submap:
@@ -96,17 +101,23 @@ class _Submap:
 
     def correct(self, following: CovarianceForm) -> None:
         """The backward update, from v given every measurement."""
+        self._final = following
         self._later_root = root = cholesky(self.passed_on.covariance, "The covariance of an overlap", MORE_NOISE)
         self._later_shift = whiten(root, (following.mean - self.passed_on.mean)[:, None])[:, 0]
         self._later_change = whiten(root, whiten(root, following.covariance - self.passed_on.covariance).T)
 
-    def at(self, x: Tensor) -> Estimate:
-        """The field, once corrected."""
-        problem, prior = self._problem, self._problem.variance(x)
-        with_u = self._before.covariance(x)
-        mean, data, later = self._relate(with_u, problem.covariance(x, self._x).T, self._after.covariance(x))
-        gained = (with_u * (self._change @ with_u)).sum(0) + (later * (self._later_change @ later)).sum(0)
-        return Estimate(problem.mean(x) + mean, (prior + gained - data.square().sum(0)).maximum(ROUNDING * prior))
+    def changes(self, x: Tensor) -> Tensor:
+        """(2, n): the field's corrected mean and variance, less the prior's."""
+        with_u, with_y = self._before.covariance(x), self._problem.covariance(x, self._x).T
+        mean, data, later = self._relate(with_u, with_y, self._after.covariance(x))
+        return torch.stack(
+            [mean, _forms(self._change, with_u) - data.square().sum(0) + _forms(self._later_change, later)]
+        )
+
+    def changes_by_overlap(self, x: Tensor) -> Tensor:
+        """The same from v alone: the prediction of section 4.4.1."""
+        with_v, final = self._after.covariance(x), self._final
+        return torch.stack([final.mean @ with_v, _forms(final.covariance, with_v) - with_v.square().sum(0)])
 
     def passed_back(self) -> CovarianceForm:
         """u, once corrected."""
@@ -127,3 +138,7 @@ class _Submap:
 
 def _plus_identity(matrix: Tensor, scale: float) -> Tensor:
     return matrix.diagonal_scatter(matrix.diagonal() + scale)
+
+
+def _forms(matrix: Tensor, columns: Tensor) -> Tensor:
+    return (columns * (matrix @ columns)).sum(0)

@@ -91,7 +91,7 @@ def _regress(problem: Problem, rows: Any) -> Estimate:
     if (needed := 8 * len(x) * (2 * len(x) + 3 * COLUMNS)) > problem.memory_limit:
         raise MapSizeError(
             f"A dense GP on {len(x):,} measurements would take about {format_bytes(needed)}, and the memory limit is "
-            f"{format_bytes(problem.memory_limit)}. Use gmrf_bf or sub_gmrf_bf for a Matern kernel, or sub_gpbf for any."
+            f"{format_bytes(problem.memory_limit)}. Use gmrf_bf or sub_gmrf_bf for a Matern kernel, else sub_gpbf."
         )
     spread = problem.covariance(x)
     spread.diagonal().add_(problem.noise_at(rows))
