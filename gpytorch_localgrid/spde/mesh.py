@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._errors import MapSizeError, format_bytes
 from ..sparse.pattern import Pairs
-from .cost import solve_bytes
+from .cost import mesh_bytes
 from .elements import FAR, Domain, Elements, Hats
 from .fields import Field
 from .triangles import Triangles, read_mesh
@@ -75,9 +75,7 @@ class MeshDomain(Domain):
         return np.bincount(squares, diagonal).max(), self.vertices[diagonal.argmax()].tolist()
 
     def check_size(self, extent: list[np.ndarray], fields: list[Field], memory_limit: float, copies: int = 1) -> None:
-        side = math.sqrt(len(self.vertices))
-        # Irregular separators are longer, and the products that make the precision are listed one by one.
-        if (needed := 3 * copies * solve_bytes([[side, side]] * len(fields), fields)) > memory_limit:
+        if (needed := copies * mesh_bytes(len(self.vertices), fields)) > memory_limit:
             raise MapSizeError(
                 f"A mesh of {len(self.vertices):,} vertices would take about {format_bytes(needed)} to solve, and the "
                 f"memory limit is {format_bytes(memory_limit)}. Nothing was changed. Make its edges "
