@@ -286,7 +286,7 @@ class MapContract:
     def test_a_map_too_large_is_refused_with_its_size(self, queries):
         gp, (x, y) = self.mapped(), self.survey(100_000)
         gp.memory_limit, before = 1e8, copy.deepcopy(gp)
-        with pytest.raises(lg.MapSizeError, match=r"about [\d.]+ [MGT]B"):
+        with pytest.raises(lg.MapSizeError, match=r"about [\d.,]+ [MGT]B"):
             gp.update(x * 1e7, y)
         assert (gp.nbytes, gp.num_points) == (before.nbytes, before.num_points)
         assert_alike(gp, before, queries, SAME)

@@ -122,7 +122,9 @@ def test_the_header_is_plain_json(saved):
 FIXTURES = Path(__file__).parent / "maps"
 
 
-@pytest.mark.parametrize(("name", "dims"), [("rbf", 2), ("matern", 1), ("published", 1)])
+@pytest.mark.parametrize(
+    ("name", "dims"), [("rbf", 2), ("matern", 1), ("published", 1), ("gmrf", 2), ("gmrf-loop", 1), ("gmrf-mesh", 2)]
+)
 def test_files_of_format_1_keep_opening(name, dims):
     """Each holds one measurement, 3 at (0.3, ...), under mean 1, variance 4, noise 1 and lengthscale 2."""
     gp, spot = lg.load(FIXTURES / f"v1-{name}.lgm"), tensor([[0.3] * dims])
