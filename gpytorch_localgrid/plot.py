@@ -7,28 +7,23 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from .models.local_grid_gp import LocalGridGP
-from .models.surveying import answers_in_parts
+from .models.surveying import AnyMap, answers_in_parts, shortest_lengths
 from .solvers.batch import Progress
 
 # Column names are the user's text, and must not be read as TeX.
 _PLAIN: dict[str, Any] = {"parse_math": False}
 
 
-def default_bounds(gp: LocalGridGP) -> np.ndarray:
+def default_bounds(gp: AnyMap) -> np.ndarray:
     """(2, d): the measured area with a small margin, and at least a few lengthscales wide."""
     assert gp._content
-    low, high, lengths = (
-        np.array(gp._content.low),
-        np.array(gp._content.high),
-        gp._content.fields[0].basis.profile.lengths,
-    )
+    low, high, lengths = np.array(gp._content.low), np.array(gp._content.high), shortest_lengths(gp)
     margin = np.where(high - low > 0.1 * lengths, 0.02 * (high - low), 2 * lengths)
     return np.stack([low - margin, high + margin])
 
 
 def map_figure(
-    gp: LocalGridGP, inputs: Sequence[str], targets: Sequence[str], bounds: np.ndarray, pixels: int,
+    gp: AnyMap, inputs: Sequence[str], targets: Sequence[str], bounds: np.ndarray, pixels: int,
     level: float | None = None, progress: Progress | None = None,
 ) -> Figure:  # fmt: skip
     """One row per output. A 3-D map is cut where its last input is `level`, by default halfway."""
@@ -75,7 +70,7 @@ def map_figure(
     return figure
 
 
-def _lines(gp: LocalGridGP, name: str, targets: Sequence[str], x: np.ndarray, progress: Progress | None) -> Figure:
+def _lines(gp: AnyMap, name: str, targets: Sequence[str], x: np.ndarray, progress: Progress | None) -> Figure:
     mean, std, _ = answers_in_parts(gp, x[:, None], None, progress)
     figure = Figure(figsize=(11, 5.5 * len(targets)), layout="constrained")
     panels = figure.subplots(2 * len(targets), sharex=True, height_ratios=[2, 1] * len(targets))

@@ -27,11 +27,11 @@ def run(
     from ..io.survey import Columns
     from ..io.tables import write_table
     from ..io.terrain import Terrain
-    from ..models import surveying
+    from ..models import recipes, surveying
     from ..models.fitting import fit
-    from . import steps
+    from . import reports, steps
 
-    gp = surveying.rbf_map(2, 1).to(steps.usable_device(device))
+    gp = recipes.rbf_map(2, 1).to(steps.usable_device(device))
     terrain, rng = Terrain(), np.random.default_rng(0)
     legs = terrain.survey(_PASSES, _PER_PASS, _NOISE_STD, rng)
     x, y = map(np.concatenate, zip(*legs, strict=True))
@@ -45,7 +45,7 @@ def run(
         for number, (positions, heights) in enumerate(legs):
             gp.update(positions, heights)._settle()
             show(number + 1, len(legs))
-    steps.print_hyperparameters(gp)
+    reports.print_hyperparameters(gp)
 
     places = rng.random((5000, 2)) * terrain.size
     truth = terrain.elevation(places)

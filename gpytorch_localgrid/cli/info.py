@@ -6,7 +6,7 @@ def run(map_file: options.MapFile) -> None:
     """Describe a map: its columns, extent, hyperparameters and size."""
     from ..io.map_file import load
     from ..io.survey import Columns
-    from . import steps
+    from . import reports
 
     gp = load(map_file)
     print(f"{map_file}: {counted(gp.num_points, 'measurement')}, {format_bytes(map_file.stat().st_size)}")
@@ -14,8 +14,6 @@ def run(map_file: options.MapFile) -> None:
         return
     for name, low, high in zip(Columns.of(gp).inputs, content.low, content.high, strict=True):
         print(f"{name}: {low:.10g} to {high:.10g}")
-    steps.print_hyperparameters(gp)
-    for field in content.fields:
-        nodes = field.store.nodes
-        print(f"Lattice: {len(nodes) * nodes.tile_size:,} nodes, {field.basis.spacing:.2g} lengthscales apart")
-    steps.print_scores(gp)
+    reports.print_hyperparameters(gp)
+    reports.print_nodes(gp)
+    reports.print_scores(gp)

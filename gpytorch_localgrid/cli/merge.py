@@ -33,7 +33,7 @@ def run(
                 raise ValueError(f"{maps[0]} maps {mine}, but {path} maps {theirs}. Build one with --like the other.")
         try:
             gp.merge(other)
-        except ValueError as error:
+        except (TypeError, ValueError) as error:
             raise ValueError(f"{maps[0]} and {path}: {error} See `localgrid map --like`.") from None
     gp.metadata.pop(SCORES, None)
     steps.solve(gp)

@@ -17,6 +17,9 @@ Target = Annotated[str | None, typer.Option(metavar="Z", help="The measured colu
 Noise = Annotated[
     str | None, typer.Option(metavar="COLUMN", help="A column with each row's noise, as a standard deviation.")
 ]
+NoiseStd = Annotated[
+    str | None, typer.Option(metavar="S", help="The noise of a measurement: one, or one per file or per target.")
+]
 SkipInvalid = Annotated[
     bool, typer.Option("--skip-invalid", help="Count and leave out rows with missing or infinite values.")
 ]
@@ -53,6 +56,24 @@ def scales(text: str | None, option: str, columns: list[str]) -> list[float] | N
     if not all(1e-20 < value < 1e20 for value in values):
         raise ValueError(f"{option} takes {meaning}, not {text!r}.")
     return values
+
+
+def noise_deviations(text: str | None, targets: list[str], files: list[Path]) -> list[list[float]] | None:
+    """A row for all files or one for each, of one deviation or one per target. Several targets take the list."""
+    values = scales(text, "--noise-std", targets if len(targets) > 1 else list(map(str, files)))
+    return None if values is None else [values] if len(targets) > 1 else [[value] for value in values]
+
+
+def periods(text: str | None, inputs: list[str]) -> list[float | None] | None:
+    if text is None:
+        return None
+    found: list[float | None] = [None] * len(inputs)
+    for part in text.split(","):
+        name, _, value = part.rpartition("=")
+        if name.strip().casefold() not in (known := [each.casefold() for each in inputs]):
+            raise ValueError(f"--period takes an input and its period, as in {inputs[-1]}=360, not {text!r}.")
+        found[known.index(name.strip().casefold())] = max(scales(value, "--period", [name]) or [])
+    return found
 
 
 def check_output(output: Path, sources: Sequence[Path]) -> None:

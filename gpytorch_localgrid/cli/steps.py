@@ -8,8 +8,9 @@ import torch
 
 from .._errors import counted, format_bytes
 from ..io.map_file import load, save
-from ..io.survey import COLUMNS, SCORES, Columns, Survey, read_survey
+from ..io.survey import COLUMNS, Columns, Survey, read_survey
 from ..models.local_grid_gp import LocalGridGP
+from ..models.surveying import AnyMap
 from .console import progress
 from .options import names
 
@@ -24,14 +25,14 @@ def usable_device(name: str) -> torch.device:
     return probe.device
 
 
-def open_map(path: Path, device: str = "cpu") -> LocalGridGP:
+def open_map(path: Path, device: str = "cpu") -> AnyMap:
     gp = load(path).to(usable_device(device))
     if not gp.num_points:
         raise ValueError(f"{path} holds no measurements yet. Add some with: localgrid update")
     return gp
 
 
-def renamed(gp: LocalGridGP, inputs: str | None, target: str | None, noise: str | None) -> Columns:
+def renamed(gp: AnyMap, inputs: str | None, target: str | None, noise: str | None) -> Columns:
     """The map's columns, under the names that the options give them in this file."""
     kept = Columns.of(gp)
     columns = Columns(
@@ -49,9 +50,16 @@ def renamed(gp: LocalGridGP, inputs: str | None, target: str | None, noise: str 
     return columns
 
 
-def read(files: Sequence[Path], columns: Columns, skip_invalid: bool) -> Survey:
+def read(files: Sequence[Path], columns: Columns, skip_invalid: bool, deviations: list[list[float]] | None) -> Survey:
+    """`deviations` are those of `options.noise_deviations`. They stand in for a noise column."""
+    if deviations and columns.noise:
+        raise ValueError(
+            f"The noise is in the column {columns.noise}, so --noise-std would not be used. Drop it, or add --noise ''."
+        )
     with progress("Reading"):
         survey = read_survey(files, columns, skip_invalid)
+    if deviations:
+        survey = survey._replace(noise=np.square(deviations)[survey.files % len(deviations)])
     print(
         f"Read {counted(len(survey.x), 'measurement')} "
         f"of {', '.join(columns.targets)} over {', '.join(columns.inputs)}."
@@ -61,24 +69,26 @@ def read(files: Sequence[Path], columns: Columns, skip_invalid: bool) -> Survey:
     return survey
 
 
-def add(gp: LocalGridGP, survey: Survey) -> None:
+def add(gp: AnyMap, survey: Survey) -> None:
     with progress(f"Adding {counted(len(survey.x), 'measurement')}"):
         gp.update(survey.x, survey.y, survey.noise)
     solve(gp)
 
 
-def solve(gp: LocalGridGP) -> None:
-    with progress("Solving") as show:
-        gp._settle(show)
+def solve(gp: AnyMap) -> None:
+    """A `GMRF`'s file holds no solution, so that one waits for a query."""
+    if isinstance(gp, LocalGridGP):
+        with progress("Solving") as show:
+            gp._settle(show)
 
 
-def write(gp: LocalGridGP, path: Path) -> None:
+def write(gp: AnyMap, path: Path) -> None:
     save(gp, path)
     print(f"Wrote {path}: {counted(gp.num_points, 'measurement')}, {format_bytes(path.stat().st_size)}.")
 
 
 def write_picture(
-    gp: LocalGridGP, path: Path, bounds: np.ndarray | None = None, pixels: int = 500, level: float | None = None
+    gp: AnyMap, path: Path, bounds: np.ndarray | None = None, pixels: int = 500, level: float | None = None
 ) -> None:
     from ..io.atomic import replacing
     from ..plot import default_bounds, map_figure
@@ -90,36 +100,3 @@ def write_picture(
             temporary, format="png", dpi=120
         )
     print(f"Wrote {path}.")
-
-
-def print_hyperparameters(gp: LocalGridGP) -> None:
-    assert gp._content
-    columns, fixed = Columns.of(gp), gp._content.fixed
-    for output, (name, field) in enumerate(zip(columns.targets, gp._content.fields, strict=True)):
-        profile = field.basis.profile
-        lengths = ", ".join(
-            f"{length:.5g} along {axis}" for length, axis in zip(profile.lengths, columns.inputs, strict=True)
-        )
-        noise = f"{fixed.noise[output] ** 0.5:.5g}" if fixed.noise else "given per point"
-        print(f"{name}: {'RBF kernel' if profile.is_gaussian else profile.name}")
-        print(f"  lengthscale  {lengths}")
-        print(f"  signal std   {profile.variance**0.5:.5g}")
-        print(f"  noise std    {noise}" + (f" (typical; each row's is in {columns.noise})" if columns.noise else ""))
-        print(f"  mean         {f'{fixed.constants[output]:.7g}' if fixed.constants else type(fixed.mean).__name__}")
-
-
-def print_scores(gp: LocalGridGP) -> None:
-    tests = gp.metadata.get(SCORES, [])
-    for output, name in enumerate(Columns.of(gp).targets if tests else []):
-        print(f"Held-out error of {name}, whose standard deviation is {tests[0]['spread'][output]:.4g}:")
-        for test in tests:
-            how = "picked at random" if test["run"] == 1 else f"in runs of {test['run']}"
-            print(
-                f"  RMSE {test['rmse'][output]:.4g}, 95% coverage {test['coverage'][output]:.1%} "
-                f"on {test['count']:,} rows {how}"
-            )
-        # Allow three standard errors, so that a small sample does not raise a false alarm.
-        if any(
-            test["coverage"][output] < 0.92 - 3 * (0.95 * 0.05 * test["run"] / test["count"]) ** 0.5 for test in tests
-        ):
-            print("  The error bars are too narrow: the noise is set too low, or the field is rougher than the kernel.")

@@ -7,6 +7,7 @@ def run(
     inputs: options.Inputs = None,
     target: options.Target = None,
     noise: options.Noise = None,
+    noise_std: options.NoiseStd = None,
     skip_invalid: options.SkipInvalid = False,
     memory_limit: options.MemoryLimit = 4,
     device: options.Device = "cpu",
@@ -21,6 +22,7 @@ def run(
 
     gp = load(map_file).to(steps.usable_device(device))
     gp.memory_limit = memory_limit * 1e9
-    steps.add(gp, steps.read(files, steps.renamed(gp, inputs, target, noise), skip_invalid))
+    columns = steps.renamed(gp, inputs, target, noise)
+    steps.add(gp, steps.read(files, columns, skip_invalid, options.noise_deviations(noise_std, columns.targets, files)))
     gp.metadata.pop(SCORES, None)
     steps.write(gp, map_file)

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..models.local_grid_gp import LocalGridGP
+from ..models.surveying import AnyMap, Measurements
 from .tables import Table
 
 # The keys of a map's metadata that the command line uses.
-COLUMNS, SCORES = "localgrid.columns", "localgrid.held_out"
+COLUMNS, SCORES, CHOICE = "localgrid.columns", "localgrid.held_out", "localgrid.kernel_choice"
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Columns:
         return columns
 
     @classmethod
-    def of(cls, gp: LocalGridGP) -> "Columns":
+    def of(cls, gp: AnyMap) -> "Columns":
         """The names kept in a map. One made in Python has none, and gets x, y, z and value."""
         if COLUMNS in gp.metadata:
             return cls(**gp.metadata[COLUMNS])
@@ -66,16 +66,19 @@ class Survey(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     noise: np.ndarray | None  # variances
+    files: np.ndarray  # the number of each row's
     skipped: int = 0
 
-    def rows(self, chosen: np.ndarray | slice) -> "Survey":
-        return Survey(self.x[chosen], self.y[chosen], None if self.noise is None else self.noise[chosen])
+    @property
+    def measurements(self) -> Measurements:
+        return Measurements(self.x, self.y, self.noise)
 
-    def without(self, excluded: list[np.ndarray]) -> "Survey":
-        kept = np.ones(len(self.x), bool)
-        for rows in excluded:
-            kept[rows] = False
-        return self.rows(kept)
+    def rows(self, chosen: np.ndarray) -> "Survey":
+        noise = None if self.noise is None else self.noise[chosen]
+        return Survey(self.x[chosen], self.y[chosen], noise, self.files[chosen])
+
+    def without(self, excluded: np.ndarray) -> "Survey":
+        return self.rows(np.delete(np.arange(len(self.x)), excluded))
 
 
 def check_distinct(paths: Sequence[Path]) -> None:
@@ -86,8 +89,8 @@ def check_distinct(paths: Sequence[Path]) -> None:
 
 def read_survey(paths: Sequence[Path], columns: Columns, skip_invalid: bool) -> Survey:
     check_distinct(paths)
-    parts, skipped = [np.empty((0, len(columns.names)))], 0
-    for table in map(Table, paths):
+    parts, skipped, counts = [np.empty((0, len(columns.names)))], 0, [0] * len(paths)
+    for number, table in enumerate(map(Table, paths)):
         if columns.noise and columns.noise.casefold() not in map(str.casefold, table.columns):
             raise ValueError(
                 f"{table.path} has no noise column {columns.noise!r}; its columns are {', '.join(table.columns)}. "
@@ -99,8 +102,10 @@ def read_survey(paths: Sequence[Path], columns: Columns, skip_invalid: bool) -> 
             values = table.numbers(chunk, columns.names, skip_invalid, positive=columns.noise)
             parts.append(values[~np.isnan(values).any(1)])
             skipped += len(values) - len(parts[-1])
+            counts[number] += len(parts[-1])
     values, dims = np.concatenate(parts), len(columns.inputs)
     if len(values) == 0:
         raise ValueError(f"There are no {'valid ' * bool(skipped)}rows in {', '.join(map(str, paths))}.")
     noise = values[:, -1] ** 2 if columns.noise else None
-    return Survey(values[:, :dims].copy(), values[:, dims : dims + len(columns.targets)].copy(), noise, skipped)
+    x, y = values[:, :dims].copy(), values[:, dims : dims + len(columns.targets)].copy()
+    return Survey(x, y, noise, np.repeat(np.arange(len(paths)), counts), skipped)

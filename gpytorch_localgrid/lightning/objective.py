@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..models.free_parameters import learns_noise
 from ..models.inputs import Batch
 from ..models.local_grid_gp import LocalGridGP
-from ..models.patch_likelihood import learns_noise, named_modules, patch_term, prior_terms
+from ..models.patch_likelihood import named_modules, patch_term, prior_terms
 from ..models.patches import PATCH_SIZE, cut_patches, shortest_lengths
 
 

@@ -3,20 +3,22 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
-import gpytorch
 import numpy as np
 import torch
 from torch import nn
 
 from ..grid.profile import KernelProfile
-from .free_parameters import LEAST_ALPHA, LEAST_NOISE, write_back
+from .free_parameters import LEAST_ALPHA, LEAST_NOISE, FreeModules, write_back
+from .gmrf import GMRF
+from .gmrf_fitting import GMRFSearch
 from .hyperparameters import check_modules, declared_dims, float64_copy, mean_values, show
-from .inputs import read_batch
+from .inputs import Batch, read_batch
 from .local_grid_gp import LocalGridGP
 from .patch_likelihood import PatchLikelihood, named_modules
 from .patches import PATCH_SIZE, nearest_distance, pick_patches, shortest_lengths
+from .starting import central_extent, start_mean
 
 # Up to this many points make one patch, so the likelihood is the exact one.
 _EXACT = 1000
@@ -25,17 +27,21 @@ _PATCHES = 32
 _SPAN = {1: 10.0, 2: 3.5, 3: 2.0}
 _ROUNDS = 3
 
+Map = TypeVar("Map", LocalGridGP, GMRF)
+
 
 def fit(
-    gp: LocalGridGP, x: Any, y: Any, noise: Any = None, *,
+    gp: Map, x: Any, y: Any, noise: Any = None, *,
     skip_invalid: bool = False, seed: int = 0, progress: Callable[[], object] | None = None,
-) -> LocalGridGP:  # fmt: skip
+) -> Map:  # fmt: skip
     """Learn the lengthscales, scale, mean and noise of a map that has no data yet. Follow it with `update`.
 
-    It maximises the marginal likelihood summed over a bounded number of spatial patches, starting from values
-    derived from the data. Parameters with ``requires_grad=False`` keep their values. Priors and constraints
-    are honoured, except that GPyTorch's default floor of 1e-4 under the noise is lifted if it is in the way.
-    Float32 modules become float64 if they cannot hold the result.
+    It maximises the marginal likelihood, starting from values derived from the data. For a `LocalGridGP` that is summed
+    over a bounded number of spatial patches. For a `GMRF` it is the exact one, and the spacing is chosen too.
+
+    Parameters with ``requires_grad=False`` keep their values. Priors and constraints are honoured, except that
+    GPyTorch's default floor of 1e-4 under the noise is lifted if it is in the way. Float32 modules become float64 if
+    they cannot hold the result.
 
     Args:
         x, y, noise, skip_invalid: as for `LocalGridGP.update`. With `noise`, the likelihood's own is not learned.
@@ -46,11 +52,38 @@ def fit(
         return fit_with(Search, gp, x, y, noise, skip_invalid, seed, progress or (lambda: None))
 
 
+def fit_sources(gp: LocalGridGP | GMRF, x: np.ndarray, y: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """`fit`, with a noise for each source in place of the likelihood's. Returns those, as (sources, outputs)."""
+    data = _fitting_data(gp, x, y, None, False)
+    model = PatchLikelihood(named_modules(gp), data, torch.from_numpy(sources).to(data.x.device))
+    _learn(Search, gp, model, 0, lambda: None)
+    return model.modules["sources"].noise.detach().cpu().numpy()  # type: ignore[operator]
+
+
 def fit_with(
-    search: type["Search"], gp: LocalGridGP, x: Any, y: Any, noise: Any,
+    search: type["Search"], gp: Map, x: Any, y: Any, noise: Any,
     skip_invalid: bool = False, seed: int = 0, progress: Callable[[], object] = lambda: None,
-) -> LocalGridGP:  # fmt: skip
-    """`fit` by some kind of search, in grad mode."""
+) -> Map:  # fmt: skip
+    """`fit` by some kind of search, in grad mode. A `GMRF` has its own."""
+    _learn(search, gp, PatchLikelihood(named_modules(gp), _fitting_data(gp, x, y, noise, skip_invalid)), seed, progress)
+    return gp
+
+
+def _learn(
+    search: type["Search"], gp: LocalGridGP | GMRF, model: PatchLikelihood, seed: int, progress: Callable[[], object]
+) -> None:
+    modules, rng = named_modules(gp), np.random.default_rng(seed)
+    if isinstance(gp, GMRF):
+        gp._domain = GMRFSearch(gp, model, rng, progress).run()
+    elif model.free:
+        search(model, rng, progress).run()
+        _check_mappable(model)
+    write_back(model.learned, modules)
+    if model.learned and not _survives_rounding(model, modules):
+        write_back(model.learned, modules.double())
+
+
+def _fitting_data(gp: LocalGridGP | GMRF, x: Any, y: Any, noise: Any, skip_invalid: bool) -> Batch:
     if gp.num_points:
         raise RuntimeError(
             "This map already holds data under its present hyperparameters. Call reset(), then fit, then update."
@@ -61,15 +94,7 @@ def fit_with(
         raise ValueError(
             f"Fitting needs at least 3 measurements, and got {len(data.x)}. Set the hyperparameters by hand."
         )
-    modules = named_modules(gp)
-    model = PatchLikelihood(modules, data)
-    if model.free:
-        search(model, np.random.default_rng(seed), progress).run()
-        _check_mappable(model)
-        write_back(model.learned, modules)
-        if not _survives_rounding(model, modules):
-            write_back(model.learned, modules.double())
-    return gp
+    return data
 
 
 def _check_mappable(model: PatchLikelihood) -> None:
@@ -86,7 +111,7 @@ def _check_mappable(model: PatchLikelihood) -> None:
 
 
 @torch.no_grad()
-def _survives_rounding(model: PatchLikelihood, modules: nn.ModuleDict) -> bool:
+def _survives_rounding(model: FreeModules, modules: nn.ModuleDict) -> bool:
     """Float32 parameters cannot hold a small signal on a large offset, or a trend far from the origin."""
     rounded = float64_copy(modules)
     if not all(parameter.isfinite().all() for parameter in rounded.parameters()):
@@ -103,22 +128,13 @@ class Search:
         self.model, self.rng, self.on_step = model, rng, on_step
         self.x, self.dims = model.data.x.cpu().numpy(), model.data.x.shape[1]
         self.sample = rng.integers(len(self.x), size=50_000) if len(self.x) > 50_000 else np.arange(len(self.x))
-        low, high = np.quantile(self.x[self.sample], [0.01, 0.99], axis=0)
-        self.extent = np.where(high > low, high - low, np.subtract(model.data.high, model.data.low))
+        self.extent = central_extent(model.data, self.sample)
 
     def run(self) -> None:
         model = self.model
-        variance = self._start_mean()
+        variance = start_mean(model, self.sample, self.extent)
         if not model.free:
             return
-        if not (model.with_role("lengthscale") or model.with_role("outputscale") or model.with_role("noise")):
-            variance = np.where(variance > 0, variance, 1.0)
-        if not (variance > 0).all():
-            raise ValueError(
-                "The values do not vary about their mean, so there is nothing to fit. Set the hyperparameters by hand."
-            )
-        if model.with_role("lengthscale") and not self.extent.any():
-            raise ValueError("All measurements are at one position, so no lengthscale can be fitted. Set it by hand.")
         self._start_scale(variance)
         limits: dict[str, tuple[Any, Any]] = {
             "noise": (LEAST_NOISE * variance, 10 * variance),
@@ -159,26 +175,6 @@ class Search:
 
     def _lengths(self) -> np.ndarray:
         return shortest_lengths(self.model.modules["kernel"], self.dims)
-
-    @torch.no_grad()
-    def _start_mean(self) -> np.ndarray:
-        """Least squares. Returns each output's mean square about the result."""
-        model, rows = self.model, torch.from_numpy(self.sample).to(self.model.data.x.device)
-        x, y, mean = model.data.x[rows], model.data.y[rows], model.modules["mean"]
-        linear = list(mean.base_means) if isinstance(mean, gpytorch.means.MultitaskMean) else [mean]
-        for free in model.with_role("weights"):
-            if isinstance(free.owner, gpytorch.means.LinearMean) and free.owner in linear:
-                own = y if len(linear) == 1 else y[:, [linear.index(free.owner)]]
-                centred = [values - values.mean(0) * (free.owner.bias is not None) for values in (x, own)]
-                slopes = torch.linalg.pinv(centred[0]) @ centred[1]
-                free.set((slopes.T if free.raw.numel() == slopes.numel() else slopes.mean(1)).reshape(free.raw.shape))
-                model.free = [other for other in model.free if other is not free]
-        offsets = (y - mean_values(mean, x)).mean(0)
-        constants = [free for free in model.with_role("constant") if free.path.startswith("mean")]
-        for output, free in enumerate(constants):
-            free.set(free.value + free.shaped(offsets[output] if len(constants) == len(offsets) else offsets))
-        variance = (y - mean_values(mean, x)).square().mean(0)
-        return (variance * (variance > 1e-28 * y.square().mean(0))).cpu().numpy()
 
     @torch.no_grad()
     def _start_scale(self, variance: np.ndarray) -> None:

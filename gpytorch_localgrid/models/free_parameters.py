@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 
 import torch
 from gpytorch.constraints import GreaterThan, Positive
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from torch import Tensor, nn
 
-from .hyperparameters import assign, natural_values, parameters_with_constraints
+from .hyperparameters import assign, float64_copy, measurement_noise, natural_values, parameters_with_constraints
+from .inputs import Batch
 
 LEAST_NOISE = 1e-6  # as a share of the signal's variance
 LEAST_ALPHA = 2.0  # a rational quadratic kernel with less decays too slowly
@@ -44,11 +47,48 @@ class Free(NamedTuple):
             return values.expand(self.raw.shape)
         if self.role != "lengthscale" and values.numel() == self.raw.numel():
             return values.reshape(self.raw.shape)
+        if self.path.startswith("sources"):
+            return values.expand(self.raw.shape)
         return shared(values).expand(self.raw.shape)
 
     def set(self, value: Tensor) -> None:
         value = value.clamp(self.low, self.high)
         self.raw.data.copy_(value.log() if self.positive else value)
+
+
+class FreeModules:
+    """A float64 copy of `modules`, which are named kernel, likelihood and mean, with the data to fit them to.
+
+    Args:
+        sources: the number of each row's source, to learn a noise for each of those in place of the likelihood's.
+    """
+
+    def __init__(self, modules: nn.ModuleDict, data: Batch, sources: Tensor | None = None) -> None:
+        self.modules, self.data, self.sources = float64_copy(modules), data, sources
+        self.mean_inputs = data.x  # where the mean is evaluated
+        if sources is not None:
+            shape = torch.Size([int(sources.max()) + 1])
+            with torch.device("cpu"):
+                noises = HomoskedasticNoise(None, Positive(), shape, data.y.shape[1])
+            self.modules["sources"] = noises.to(data.y)
+        if sources is not None or not learns_noise(modules["likelihood"], data.noise):
+            self.modules["likelihood"].requires_grad_(False)
+        self.learned = free_parameters(self.modules)
+        self.free = list(self.learned)  # those that are left to the search
+
+    def with_role(self, role: str) -> list[Free]:
+        return [free for free in self.free if free.role == role]
+
+    def noise(self, rows: Tensor) -> Tensor:
+        """Variances that broadcast against (rows, outputs)."""
+        if self.sources is not None:
+            return self.modules["sources"].noise[self.sources[rows]]  # type: ignore[index]
+        return measurement_noise(self.modules["likelihood"], None if self.data.noise is None else self.data.noise[rows])
+
+
+def learns_noise(likelihood: nn.Module, given: Tensor | None) -> bool:
+    """Noise that comes with the measurements replaces a likelihood's own, unless that is meant to be added to it."""
+    return given is None or isinstance(likelihood, FixedNoiseGaussianLikelihood)
 
 
 def free_parameters(modules: nn.Module) -> list[Free]:

@@ -10,24 +10,11 @@ import scipy.optimize
 import torch
 from torch import Tensor, nn
 
-from .free_parameters import Free, free_parameters
-from .hyperparameters import float64_copy, mean_values, measurement_noise
-from .inputs import Batch
+from .free_parameters import FreeModules
+from .hyperparameters import mean_values, measurement_noise
 
 
-class PatchLikelihood:
-    """Works on a float64 copy of `modules`, which are named kernel, likelihood and mean."""
-
-    def __init__(self, modules: nn.ModuleDict, data: Batch) -> None:
-        self.modules, self.data = float64_copy(modules), data
-        if not learns_noise(modules["likelihood"], data.noise):
-            self.modules["likelihood"].requires_grad_(False)
-        self.learned = free_parameters(self.modules)
-        self.free = list(self.learned)  # those that are left to the search
-
-    def with_role(self, role: str) -> list[Free]:
-        return [free for free in self.free if free.role == role]
-
+class PatchLikelihood(FreeModules):
     def loss(self, patches: list[np.ndarray]) -> float:
         """Minus the log likelihood and log priors, per measurement. In grad mode this also fills the gradients."""
         count, total = sum(rows.size for rows in patches) * self.data.y.shape[1], 0.0
@@ -78,6 +65,7 @@ class PatchLikelihood:
         for group in patches:
             for rows in torch.from_numpy(group).to(data.x.device).split(max(1, 4 // data.y.shape[1])):
                 noise = None if data.noise is None else data.noise[rows]
+                noise = noise if self.sources is None else self.noise(rows)
                 yield patch_term(self.modules, data.x[rows], data.y[rows], noise)
         for term in prior_terms(self.modules.values()):
             yield term.item(), term
@@ -85,11 +73,6 @@ class PatchLikelihood:
 
 def named_modules(gp: Any) -> nn.ModuleDict:
     return nn.ModuleDict({"kernel": gp.covar_module, "likelihood": gp.likelihood, "mean": gp.mean_module})
-
-
-def learns_noise(likelihood: nn.Module, given: Tensor | None) -> bool:
-    """Noise that comes with the measurements replaces a likelihood's own, unless that is meant to be added to it."""
-    return given is None or isinstance(likelihood, gpytorch.likelihoods.FixedNoiseGaussianLikelihood)
 
 
 def patch_term(modules: nn.ModuleDict, x: Tensor, y: Tensor, given: Tensor | None) -> tuple[float, Tensor]:

@@ -1,0 +1,100 @@
+"""What the commands say about a map."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gpytorch.means import LinearMean
+
+from ..io.survey import CHOICE, SCORES, Columns
+from ..models.gmrf import GMRF
+from ..models.hyperparameters import Hyperparameters
+from ..models.surveying import AnyMap
+from ..spde.fields import fields_of
+from ..spde.lattice_domain import LatticeDomain
+
+
+def print_hyperparameters(gp: AnyMap) -> None:
+    assert gp._content
+    columns, fixed = Columns.of(gp), gp._content.fixed
+    if CHOICE in gp.metadata:
+        print(gp.metadata[CHOICE])
+    for output, name in enumerate(columns.targets):
+        if isinstance(gp, GMRF):
+            _print_fields(name, fixed, output, columns.inputs)
+        else:
+            profile = gp._content.fields[output].basis.profile
+            print(f"{name}: {'RBF kernel' if profile.is_gaussian else profile.name}")
+            print(f"  lengthscale  {_along(profile.lengths.tolist(), columns.inputs)}")
+            print(f"  signal std   {profile.variance**0.5:.5g}")
+        noise = f"{fixed.noise[output] ** 0.5:.5g}" if fixed.noise else "given per point"
+        print(f"  noise std    {noise}" + (f" (typical; each row's is in {columns.noise})" if columns.noise else ""))
+        centre = (np.array(gp._content.low) + gp._content.high) / 2
+        print(f"  mean         {_mean(fixed, output, centre, columns.inputs)}")
+
+
+def print_nodes(gp: AnyMap) -> None:
+    if not isinstance(gp, GMRF):
+        for field in gp._content.fields if gp._content else []:
+            nodes = field.store.nodes
+            print(f"Lattice: {len(nodes) * nodes.tile_size:,} nodes, {field.basis.spacing:.2g} lengthscales apart")
+    elif gp._content and isinstance(domain := gp._content.domain, LatticeDomain):
+        inputs, shapes = Columns.of(gp).inputs, domain.shapes(gp._content.extent, gp._content.fields[0])
+        print(f"Lattice: about {sum(map(math.prod, shapes)):,.0f} nodes, spaced {_along(domain.steps, inputs)}")
+        for name, period in zip(inputs, gp._options.period, strict=True):
+            if period:
+                print(f"{name} repeats every {period:.7g}")
+    elif gp._content:
+        print(f"Mesh: {len(gp._content.domain.state()[1]['vertices']):,} vertices")
+
+
+def print_scores(gp: AnyMap) -> None:
+    tests = gp.metadata.get(SCORES, [])
+    for output, name in enumerate(Columns.of(gp).targets if tests else []):
+        print(f"Held-out error of {name}, whose standard deviation is {tests[0]['spread'][output]:.4g}:")
+        for test in tests:
+            how = "picked at random" if test["run"] == 1 else f"in runs of {test['run']}"
+            print(
+                f"  RMSE {test['rmse'][output]:.4g}, 95% coverage {test['coverage'][output]:.1%} "
+                f"on {test['count']:,} rows {how}"
+            )
+        # Allow three standard errors, so that a small sample does not raise a false alarm.
+        if any(
+            test["coverage"][output] < 0.92 - 3 * (0.95 * 0.05 * test["run"] / test["count"]) ** 0.5 for test in tests
+        ):
+            print("  The error bars are too narrow: the noise is set too low, or the field is rougher than the kernel.")
+
+
+def _print_fields(name: str, fixed: Hyperparameters, output: int, inputs: list[str]) -> None:
+    fields = fields_of(fixed.kernel, output)
+    print(f"{name}: Matern kernel" + f", a sum of {len(fields)} fields" * (len(fields) > 1))
+    for number, field in enumerate(fields, 1):
+        axes = np.array(field.axes.tolist()) * math.sqrt(2 * field.nu)
+        lengths = np.linalg.norm(axes, axis=0)
+        text = _along(lengths.tolist(), inputs)
+        if field.rotated:
+            angle = (math.degrees(math.atan2(*axes[::-1, lengths.argmax()])) + 90) % 180 - 90
+            text = f"{lengths.max():.5g} at {angle:.3g} degrees from {inputs[0]}, {lengths.min():.5g} across"
+        print(f"  field {number}      nu = {field.nu:g}" if len(fields) > 1 else f"  smoothness   nu = {field.nu:g}")
+        print(f"  lengthscale  {text}")
+        print(f"  signal std   {field.variance.item() ** 0.5:.5g}")
+
+
+def _mean(fixed: Hyperparameters, output: int, centre: np.ndarray, inputs: list[str]) -> str:
+    if fixed.constants:
+        return f"{fixed.constants[output]:.7g}"
+    mean: Any = fixed.mean
+    if type(mean) is not LinearMean:
+        return type(mean).__name__
+    slopes, offsets = np.array(mean.weights.tolist()).reshape(-1, len(inputs)), [0.0]
+    if mean.bias is not None:
+        offsets = mean.bias.flatten().tolist()
+    own = slopes[output % len(slopes)]
+    return (
+        f"{offsets[output % len(offsets)] + own @ centre:.7g} at the centre, with slopes {_along(own.tolist(), inputs)}"
+    )
+
+
+def _along(values: Sequence[float], inputs: list[str]) -> str:
+    return ", ".join(f"{value:.5g} along {axis}" for value, axis in zip(values, inputs, strict=True))

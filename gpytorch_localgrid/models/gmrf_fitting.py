@@ -1,0 +1,145 @@
+"""Learn a GMRF's hyperparameters by its exact marginal likelihood, and lay out its lattice."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..spde.elements import Domain
+from ..spde.fields import Field, fields_of, terms_of
+from ..spde.lattice_domain import LatticeDomain
+from ..spde.mesh import MeshDomain
+from ..spde.spacing import longest_length
+from .free_parameters import LEAST_NOISE, Free, FreeModules
+from .gmrf import GMRF
+from .gmrf_layout import Layout, lengths_of, likely_aspect, widths_of
+from .gmrf_newton import Limits, Newton, covariance_parameters, flat
+from .starting import central_extent, start_mean, trend_only_where_seen
+
+# Most steps are taken on a small part of the data. Each stage: its nodes, its measurements, and its steps.
+_FIRST, _LAST = (20_000, 40_000, 30), (250_000, 500_000, 10)
+_MOST_MEAN_PARAMETERS = 64
+# A step's greatest length, in radians and in the logarithm of the noise. For other logarithms it is 1.
+_ANGLE_UNIT, _NOISE_UNIT = 0.4, 2.0
+
+
+class GMRFSearch:
+    """Starting values from the data, and then Newton's method. It changes the copies in `model`, not the map."""
+
+    def __init__(self, gp: GMRF, model: FreeModules, rng: np.random.Generator, on_step: Callable[[], object]) -> None:
+        if sum(free.raw.numel() for free in model.learned if free.path.startswith("mean")) > _MOST_MEAN_PARAMETERS:
+            raise ValueError(
+                f"fit learns at most {_MOST_MEAN_PARAMETERS} parameters of a GMRF's mean. Freeze them with "
+                "requires_grad_(False), or train an ExactGP with a GMRFKernel."
+            )
+        self.model, self.rng, self.on_step, self.periods = model, rng, on_step, gp._options.period
+        self.terms, self.sample = terms_of(model.modules["kernel"]), rng.permutation(len(model.data.x))[:50_000]
+        self.extent = central_extent(model.data, self.sample)
+        mesh = gp._domain if isinstance(gp._domain, MeshDomain) else None
+        self.layout = Layout(model.data.x, gp._options, mesh, gp.memory_limit, self._first_aspect())
+
+    def run(self) -> Domain:
+        """Returns the nodes that the fit belongs to."""
+        with trend_only_where_seen(self.model, self.layout.aspect, self.periods):
+            self.variance = start_mean(self.model, self.sample, self.extent)
+            self._start()
+            domain = self._domain()
+            if not self.model.learned:
+                return domain
+            for _ in range(3):
+                domain, saw_all = self._minimise(*_FIRST, last=False)
+                if not (changed := self.layout.adapt(self._fields(), self._low_noise())):
+                    break
+            return domain if saw_all and not changed else self._minimise(*_LAST, last=True)[0]
+
+    def _minimise(self, nodes: int, points: int, steps: int, last: bool) -> tuple[Domain, bool]:
+        """Returns the nodes that it ended on, and whether it used all the data."""
+        self._domain()  # which may widen the cells
+        rows = np.sort(self.rng.permutation(self.layout.rows_on(nodes))[:points])
+        saw_all = len(rows) == len(self.model.data.x)
+        tolerance = 0.05 + 2e-5 * len(rows) if saw_all or last else 1.0
+        while True:
+            domain, built = self._domain(), lengths_of(self._fields())
+            for _ in Newton(self.model, domain, rows, self.on_step).steps(self._limits(domain), tolerance):
+                if (steps := steps - 1) == 0:
+                    return domain, saw_all
+                # The padding and the coarser cells follow the lengthscales, so they are made again if those go far.
+                moved = lengths_of(self._fields()) / built
+                if self.layout.mesh is None and (moved.max() > 2.3 or moved.min() < 1 / 3):
+                    break
+            else:
+                return domain, saw_all
+
+    @torch.no_grad()
+    def _fields(self) -> list[list[Field]]:
+        return [fields_of(self.model.modules["kernel"], output) for output in range(self.model.data.y.shape[1])]
+
+    @torch.no_grad()
+    def _low_noise(self) -> list[float]:
+        """Of each output: the variance that nine in ten measurements exceed."""
+        data = self.model.data
+        noise = self.model.noise(torch.from_numpy(self.sample).to(data.x.device)).cpu().numpy()
+        return np.quantile(np.broadcast_to(noise, (len(self.sample), data.y.shape[1])), 0.1, axis=0).tolist()
+
+    def _domain(self) -> Domain:
+        learned = [bool(self._own(term, "lengthscale")) for term, _ in self.terms]
+        return self.layout.domain(self._fields(), self.finest, learned)
+
+    def _own(self, module: Any, role: str) -> list[Free]:
+        return [free for free in self.model.learned if free.owner is module and free.role == role]
+
+    def _first_aspect(self) -> np.ndarray:
+        if not any(self._own(term, "lengthscale") for term, _ in self.terms):
+            return (widths := widths_of(self._fields()).min(0)) / widths.max()
+        if any(term.ard_num_dims != 2 for term, _ in self.terms):
+            return np.ones(len(self.extent))
+        x, y = (values.cpu().numpy()[self.sample[:20_000]] for values in self.model.data[:2])
+        return likely_aspect(x, y / y.std(0).clip(1e-300), self.extent)
+
+    @torch.no_grad()
+    def _start(self) -> None:
+        """Lengthscales from a few cells up to a part of the area, with the variance mostly in the longer ones."""
+        count, shortest = len(self.terms), 8 * self.layout.steps
+        reach = max((self.extent / shortest).max() / 8, 4 ** (count - 1))
+        shares = 4.0 ** np.arange(count) / (4.0 ** np.arange(count)).sum()
+        for number, (term, scales) in enumerate(self.terms):
+            lengths = shortest * reach ** (number / (count - 1) if count > 1 else 0.5)
+            for free in self._own(term, "angle"):
+                free.set(0 * free.value)
+                lengths = lengths * [1.1, 0.9]  # a circle has no direction to turn
+            for free in self._own(term, "lengthscale"):
+                free.set(free.shaped(lengths))
+            for free in [free for scale in scales for free in self._own(scale, "outputscale")][-1:]:
+                present = np.array([fields[number].variance.item() for fields in self._fields()])
+                free.set(free.value * free.shaped(shares[number] * self.variance / present))
+        for free in self.model.with_role("noise"):
+            free.set(free.shaped(0.05 * self.variance, torch.min))
+        self.finest = int((widths_of(self._fields()) / self.layout.steps).prod(1).argmin())
+
+    def _limits(self, domain: Domain) -> Limits:
+        lows, highs, units, steps = [], [], [], self.layout.steps
+        for free in covariance_parameters(self.model):
+            least, most, unit = -math.inf if not free.positive else 0.0, math.inf, 1.0
+            if free.role == "lengthscale":
+                least, most = self._length_limits(domain, [term for term, _ in self.terms].index(free.owner))
+            elif free.role == "noise":
+                least, most, unit = LEAST_NOISE * self.variance, 10 * self.variance, _NOISE_UNIT
+            elif free.role == "angle":
+                unit = _ANGLE_UNIT * steps.min() / steps.max()
+            ends = (free.shaped(least, torch.min), free.shaped(most, torch.max))
+            low, high = (end.clamp(free.low, free.high) for end in ends)
+            lows.append(low.log() if free.positive else low)
+            highs.append(high.log() if free.positive else high)
+            units.append(free.shaped(unit))
+        return Limits(flat(lows), flat(highs), flat(units))
+
+    def _length_limits(self, domain: Domain, number: int) -> tuple[Any, Any]:
+        """Between one cell, and what the area can show or rounding allows."""
+        steps = self.layout.steps
+        cell, cells = steps, 2 * (self.extent / steps).max()
+        if isinstance(domain, LatticeDomain):
+            cell = steps * domain.multiples[number]
+            cells = min(cells, min(domain.multiples[number]) * longest_length(self._fields()[0][number]))
+        return cell, np.maximum(cells * steps, 2 * cell)

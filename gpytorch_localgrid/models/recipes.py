@@ -1,0 +1,140 @@
+"""The maps that `localgrid map` makes. Values that are given are marked as fixed, so that `fit` learns the others."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import gpytorch
+import numpy as np
+import torch
+from gpytorch.constraints import Positive
+from torch import nn
+
+from ..spde.fields import fields_of
+from ..spde.matern import WhittleMaternKernel
+from .fitting import fit, fit_sources
+from .gmrf import GMRF
+from .hyperparameters import assign, noise_variances, parameters_with_constraints
+from .local_grid_gp import LocalGridGP
+from .surveying import AnyMap, Measurements
+
+_TWO_FIELDS = 300  # rows; fewer cannot tell two scales apart
+_MOST_SOURCES, _LEAST_PER_SOURCE = 8, 20
+_ALIKE = 1.5  # sources whose noise deviations are within this factor are taken as one
+_SMALL_LATTICE = 300_000
+
+
+class Given(NamedTuple):
+    """One lengthscale or one per input, and one deviation or one per output."""
+
+    lengthscale: Sequence[float] | None = None
+    signal_std: Sequence[float] | None = None
+    noise_std: Sequence[float] | None = None
+
+
+def rbf_map(dims: int, outputs: int, given: Given | None = None, **options: Any) -> LocalGridGP:
+    """A float64 map with a lengthscale per axis, and hyperparameters of its own for each output."""
+    batch, given = _batch(outputs), given or Given()
+    kernel = _scaled(gpytorch.kernels.RBFKernel(ard_num_dims=dims, batch_shape=batch), given)
+    mean = gpytorch.means.ConstantMean(batch_shape=batch).double()
+    return LocalGridGP(kernel, _likelihood(outputs, given), mean, **options)
+
+
+def matern_map(
+    dims: int, outputs: int, given: Given, rows: int, nu: float | None = None, fields: int | None = None, **options: Any
+) -> GMRF:
+    """By default two rotated fields and a linear trend. A given lengthscale or signal std is that of one field."""
+    batch, single = _batch(outputs), bool(given.lengthscale or given.signal_std)
+    if single and (fields or 1) > 1:
+        raise ValueError("--lengthscale and --signal-std describe one field, so they do not go with more --fields.")
+    settings: Any = {"rotated": dims == 2 and not given.lengthscale, "ard_num_dims": dims, "batch_shape": batch}
+    parts = [
+        _scaled(WhittleMaternKernel(nu or 2 - dims / 2, **settings), given)
+        for _ in range(fields or (1 if single or rows < _TWO_FIELDS else 2))
+    ]
+    with torch.random.fork_rng([]):  # a linear mean starts at random
+        mean = gpytorch.means.ConstantMean(batch_shape=batch) if single else gpytorch.means.LinearMean(dims, batch)
+    kernel = gpytorch.kernels.AdditiveKernel(*parts) if len(parts) > 1 else parts[0]
+    return GMRF(kernel, _likelihood(outputs, given), mean.double(), **options)
+
+
+def empty_like(gp: AnyMap) -> AnyMap:
+    """A map without data that can be merged with this one."""
+    if isinstance(gp, GMRF):
+        rough = copy.deepcopy(gp).reset()
+        rough._domain = gp._content.domain if gp._content else gp._domain
+        return rough
+    twin = LocalGridGP(gp.covar_module, gp.likelihood, gp.mean_module, spacing=gp._spacing, prediction=gp._prediction)
+    twin._steps = [field.basis.steps for field in gp._content.fields] if gp._content else None
+    return twin
+
+
+def learn(gp: AnyMap, rows: Measurements, sources: np.ndarray) -> np.ndarray | None:
+    """Set all that was not given. Returns the (sources, outputs) noise variances, if they were learned and differ.
+
+    Args:
+        sources: the number of the file that each row came from.
+    """
+    counts, learns_noise = np.bincount(sources), rows.noise is None and _is_free(gp.likelihood)
+    if rows.noise is not None and _is_free(gp.likelihood):
+        _set_noise(gp, np.median(rows.noise, 0))
+    if learns_noise and 1 < len(counts) <= _MOST_SOURCES and counts.min() >= _LEAST_PER_SOURCE:
+        variances = fit_sources(gp, rows.x, rows.y, sources)
+        alike = (variances.max(0) < _ALIKE**2 * variances.min(0)).all()
+        _set_noise(gp, counts @ variances / counts.sum() if alike else np.median(variances[sources], 0))
+        return None if alike else variances
+    if learns_noise or _is_free(gp.covar_module):
+        fit(gp, rows.x, rows.y, rows.noise)
+        return None
+    assign(gp.mean_module, "raw_constant", torch.from_numpy(rows.y.mean(0)).squeeze())
+    if isinstance(gp, GMRF) and not _is_small_by_its_kernel(gp, rows.x):
+        gp.mean_module.requires_grad_(False)
+        fit(gp, rows.x, rows.y, rows.noise)  # for its choice of spacing
+    return None
+
+
+def _is_small_by_its_kernel(gp: GMRF, x: np.ndarray) -> bool:
+    """The lattice that follows from the hyperparameters is the same for all files, so that their maps merge."""
+    noise = noise_variances(gp.likelihood).tolist()  # type: ignore[union-attr]
+    with torch.no_grad():
+        domain = gp._options.domain_for([fields_of(gp.covar_module, output) for output in range(len(noise))], noise)
+    return bool(np.prod(np.ptp(x, axis=0) / domain.steps + 1) <= _SMALL_LATTICE)
+
+
+def _batch(outputs: int) -> torch.Size:
+    return torch.Size([outputs] if outputs > 1 else [])
+
+
+def _scaled(base: gpytorch.kernels.Kernel, given: Given) -> gpytorch.kernels.Kernel:
+    kernel = gpytorch.kernels.ScaleKernel(base, batch_shape=base.batch_shape).double()
+    _fix(base, "raw_lengthscale", given.lengthscale, 1)
+    _fix(kernel, "raw_outputscale", given.signal_std, 2)
+    return kernel
+
+
+def _likelihood(outputs: int, given: Given) -> gpytorch.likelihoods.Likelihood:
+    if outputs > 1:
+        likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(
+            outputs, has_global_noise=False, noise_constraint=Positive()
+        ).double()
+        _fix(likelihood, "raw_task_noises", given.noise_std, 2)
+    else:
+        likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=Positive()).double()
+        _fix(likelihood.noise_covar, "raw_noise", given.noise_std, 2)
+    return likelihood
+
+
+def _fix(owner: nn.Module, name: str, values: Sequence[float] | None, power: int) -> None:
+    if values is not None:
+        assign(owner, name, torch.tensor(values, dtype=torch.float64).squeeze() ** power)
+        getattr(owner, name).requires_grad_(False)
+
+
+def _is_free(module: nn.Module) -> bool:
+    return any(parameter.requires_grad for parameter in module.parameters())
+
+
+def _set_noise(gp: AnyMap, variances: np.ndarray) -> None:
+    """What to expect of a new measurement that brings no noise of its own."""
+    for _, owner, name, _ in parameters_with_constraints(gp.likelihood):
+        assign(owner, name, torch.tensor(variances).squeeze())
