@@ -18,6 +18,7 @@ _LEAST_SITES = 32  # in an overlap of the default thickness
 _PROBES = 256  # sites on each side of an overlap, at least, whose dependence is measured
 _AIMED_LEAK, _MOST_LEAK = 0.01, 0.05
 _JITTER = 1e-11  # over the largest eigenvalue
+_MOST_JITTER = 1e-3  # over the noise
 
 
 class Band:
@@ -29,9 +30,8 @@ class Band:
         # A smooth kernel makes it singular. The submaps then share the field plus a trace of noise, which is as valid.
         jitter = (_JITTER * matrix.abs().sum(1).max().clamp(min=1e-100)) if len(sites) else 0.0
         identity = torch.eye(len(sites), dtype=sites.dtype, device=sites.device)
-        if torch.linalg.cholesky_ex(matrix - jitter * identity)[1].item():
-            matrix += jitter * identity
-        self.root = cholesky(matrix, "The kernel's covariance in an overlap")
+        self.jitter = float(jitter) if torch.linalg.cholesky_ex(matrix - jitter * identity)[1].item() else 0.0
+        self.root = cholesky(matrix + self.jitter * identity, "The kernel's covariance in an overlap")
 
     def covariance(self, x: Tensor) -> Tensor:
         """Of the variables with the field at x."""
@@ -62,7 +62,15 @@ class Bands:
         # Coordinates that differ by rounding alone, as those of one line of a raster may, stay together.
         self._slack = 8 * np.spacing(np.abs(self._measurements).max())
         self._spans: list[slice] = []
+        self._jitter = 0.0  # the most that an overlap needs
         self._lay_out(size, overlap)
+        if self._jitter > _MOST_JITTER * problem.typical_noise:
+            warnings.warn(
+                f"With so smooth a kernel, float64 shares an overlap only to a variance of {self._jitter:.1g}, which "
+                f"shows beside a noise of {problem.typical_noise:.1g}. Use gpbf, a rougher kernel or more noise.",
+                AccuracyWarning,
+                stacklevel=4,
+            )
 
         cuts = problem.x.new_tensor([self._along[span.start] for span in self._spans])
         ends = problem.x.new_tensor([self._along[span.stop - 1] for span in self._spans])
@@ -132,6 +140,7 @@ class Bands:
         if not all(map(len, sides)):
             return 0.0
         band = Band(problem, self._sites[span])
+        self._jitter = max(self._jitter, band.jitter)
         links = [band.covariance(x) for x in sides]
         before, after = (
             ((problem.variance(x) - own.square().sum(0)).clamp(min=0) + self._noise(x)).rsqrt()
@@ -141,8 +150,7 @@ class Bands:
 
     def _noise(self, x: Tensor) -> Tensor:
         """The median, but no less than an overlap's jitter lets it resolve."""
-        assert self._problem.fixed.noise
-        return (1e4 * _JITTER * self._problem.variance(x)).clamp(min=self._problem.fixed.noise[0])
+        return (1e4 * _JITTER * self._problem.variance(x)).clamp(min=self._problem.typical_noise)
 
     def _first_from(self, coordinate: float) -> int:
         return int(np.searchsorted(self._along, coordinate - self._slack))

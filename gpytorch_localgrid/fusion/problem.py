@@ -56,6 +56,12 @@ class Problem:
         self.fixed.move(self.device)
         self._warn_if_coarse(places)
 
+    @property
+    def typical_noise(self) -> float:
+        """The median variance."""
+        assert self.fixed.noise
+        return self.fixed.noise[0]
+
     def errors(self, rows: Any = slice(None)) -> Tensor:
         """The measurements less the prior mean."""
         return self.y[rows] - self.mean(self.x[rows])

@@ -14,7 +14,7 @@ from ..spde.fields import Field
 from ..spde.lattice import Lattice
 from ..spde.space import Space
 
-_BYTES_PER_PAIR = 250  # of shared nodes: their part of the pattern, the plan, the fronts and the messages
+_BYTES_PER_PAIR = 300  # of shared nodes: their part of the pattern, the plan, the fronts and the messages
 
 
 class Strips:

@@ -157,6 +157,13 @@ def test_the_default_submaps_do_not_depend_on_the_points(dense_submaps):
     assert_same(fusion.sub_gpbf(sources, points[45], kernel), [part[45] for part in whole], 1e-12)
 
 
+def test_a_smooth_kernel_with_next_to_no_noise_warns():
+    sources = [measure(20 * torch.rand(200, 1).double(), 1e-10)]
+    with pytest.warns(lg.AccuracyWarning, match="float64 shares an overlap only") as caught:
+        fusion.sub_gpbf(sources, [1.0], scaled(gpytorch.kernels.RBFKernel(), 1.0), submap_size=7)
+    assert caught[0].filename == __file__
+
+
 def test_dense_submaps_fit_where_the_dense_gp_does_not():
     arguments = survey([90.0], (200, 900, 10)), raster([90.0], [50]), matern(0.5, 1.0)
     with pytest.raises(lg.MapSizeError, match=r"1,110 measurements would take about 33.4 MB.* sub_gpbf"):
