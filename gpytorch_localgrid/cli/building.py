@@ -22,20 +22,20 @@ class _Built(NamedTuple):
     warned: list[warnings.WarningMessage]
 
 
-def build(candidates: dict[str, AnyMap], survey: Survey, files: Sequence[Path], fitted: bool, why: str = "") -> AnyMap:
+def build(candidates: dict[str, list[AnyMap]], survey: Survey, files: Sequence[Path], fitted: bool, why: str = "") -> AnyMap:
     """The map of the whole survey. Its fit and its scores leave out some rows, which are added last.
 
     Args:
-        candidates: one or two empty maps, by the names of their kernels.
+        candidates: by the names of one or two kernels, the empty maps that `recipes.learn` picks from.
         fitted: whether their hyperparameters are all settled already.
         why: the reason that there is only one, if the user did not choose it.
     """
     held = surveying.held_out_rows(*survey.x.shape)
     held_rows = np.concatenate([np.zeros(0, int), *held.values()])
     built, failures = {}, {}
-    for name, gp in candidates.items():
+    for name, maps in candidates.items():
         try:
-            built[name] = _build_one(name, gp, survey, held_rows, fitted)
+            built[name] = _build_one(name, maps, survey, held_rows, fitted)
         except (ValueError, NotPSDError) as error:
             failures[name] = error
     if not built:
@@ -71,14 +71,14 @@ def build(candidates: dict[str, AnyMap], survey: Survey, files: Sequence[Path], 
     return gp
 
 
-def _build_one(name: str, gp: AnyMap, survey: Survey, held_rows: np.ndarray, fitted: bool) -> _Built:
+def _build_one(name: str, maps: list[AnyMap], survey: Survey, held_rows: np.ndarray, fitted: bool) -> _Built:
     """Its warnings are kept back, as they only matter if it is chosen."""
     with warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always")
-        training, noises = survey.without(held_rows), None
+        gp, training, noises = maps[0], survey.without(held_rows), None
         if not fitted:
             with progress(f"Fitting the {name} kernel"):
-                noises = recipes.learn(gp, training.measurements, training.files)
+                gp, noises = recipes.learn(maps, training.measurements, training.files)
         if noises is not None:
             survey = survey._replace(noise=noises[survey.files])
         steps.add(gp, survey.without(held_rows))

@@ -37,7 +37,7 @@ def run(
         typer.Option(metavar="H", help="Between nodes: for matern in the inputs' units, for rbf in lengthscales."),
     ] = None,
     smoothness: Annotated[
-        float | None, _matern("NU", "1 (the default) or 2; in 1-D 0.5, 1.5 (the default) or 2.5.")
+        float | None, _matern("NU", "Of the finest field: 1 or 2, or in 1-D 0.5, 1.5 or 2.5.")
     ] = None,
     fields: Annotated[int | None, _matern("N", "How many scales to add up; by default 2.", min=1, max=3)] = None,
     period: Annotated[str | None, _matern("X=P", "An input that wraps around, such as angle=360.")] = None,
@@ -92,13 +92,13 @@ def run(
         if unused:
             print(f"Not used, as they do not hold numbers: {', '.join(unused)}.")
 
-    candidates: dict[str, Any] = {"copied": recipes.empty_like(model)} if like else {}
+    candidates: dict[str, Any] = {"copied": [recipes.empty_like(model)]} if like else {}
     if not like and kernel != Kernel.MATERN and not asked:
-        candidates["RBF"] = recipes.rbf_map(dims, outputs, given, spacing=steps_given and steps_given[0])
+        candidates["RBF"] = [recipes.rbf_map(dims, outputs, given, spacing=steps_given and steps_given[0])]
     if not like and kernel != Kernel.RBF and dims <= 2:
         settings = {"spacing": steps_given, "period": periods}
-        candidates["Matern"] = recipes.matern_map(dims, outputs, given, len(survey.x), smoothness, fields, **settings)
-    for gp in candidates.values():
+        candidates["Matern"] = recipes.matern_maps(dims, outputs, given, len(survey.x), smoothness, fields, **settings)
+    for gp in (gp for maps in candidates.values() for gp in maps):
         gp.to(place)
         gp.metadata, gp.memory_limit = (Columns.of(model) if like else columns).as_metadata(), memory_limit * 1e9
     why = "a Matern map has at most 2 inputs" if dims > 2 else f"it is the one that takes {asked}" * bool(asked)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,6 +26,9 @@ _PATCHES = 32
 # The lengthscales that a patch should span, by dimension, to tell the lengthscale from the signal variance.
 _SPAN = {1: 10.0, 2: 3.5, 3: 2.0}
 _ROUNDS = 3
+# The log likelihood per measurement by which a smoother kernel must win. It costs three times as much to solve, and
+# smaller gains did not show in held-out errors.
+_MARGIN = 0.015
 
 Map = TypeVar("Map", LocalGridGP, GMRF)
 
@@ -52,12 +55,20 @@ def fit(
         return fit_with(Search, gp, x, y, noise, skip_invalid, seed, progress or (lambda: None))
 
 
-def fit_sources(gp: LocalGridGP | GMRF, x: np.ndarray, y: np.ndarray, sources: np.ndarray) -> np.ndarray:
-    """`fit`, with a noise for each source in place of the likelihood's. Returns those, as (sources, outputs)."""
-    data = _fitting_data(gp, x, y, None, False)
-    model = PatchLikelihood(named_modules(gp), data, torch.from_numpy(sources).to(data.x.device))
-    _learn(Search, gp, model, 0, lambda: None)
-    return model.modules["sources"].noise.detach().cpu().numpy()  # type: ignore[operator]
+def fit_best(
+    maps: Sequence[Map], x: np.ndarray, y: np.ndarray, noise: np.ndarray | None, sources: np.ndarray | None
+) -> tuple[Map, np.ndarray | None]:
+    """`fit` the `GMRF` that the data favour, or the one other map. The rest are left as they were.
+
+    With `sources`, a noise is learned for each of those in place of the likelihood's. They are returned too, as
+    (sources, outputs) variances.
+    """
+    data = _fitting_data(maps[0], x, y, noise, False)
+    numbers = None if sources is None else torch.from_numpy(sources).to(data.x.device)
+    models = [PatchLikelihood(named_modules(gp), data, numbers) for gp in maps]
+    best = _learn(Search, maps, models, 0, lambda: None)
+    noises: Any = None if sources is None else models[best].modules["sources"].noise
+    return maps[best], None if noises is None else noises.detach().cpu().numpy()
 
 
 def fit_with(
@@ -65,22 +76,30 @@ def fit_with(
     skip_invalid: bool = False, seed: int = 0, progress: Callable[[], object] = lambda: None,
 ) -> Map:  # fmt: skip
     """`fit` by some kind of search, in grad mode. A `GMRF` has its own."""
-    _learn(search, gp, PatchLikelihood(named_modules(gp), _fitting_data(gp, x, y, noise, skip_invalid)), seed, progress)
+    model = PatchLikelihood(named_modules(gp), _fitting_data(gp, x, y, noise, skip_invalid))
+    _learn(search, [gp], [model], seed, progress)
     return gp
 
 
 def _learn(
-    search: type["Search"], gp: LocalGridGP | GMRF, model: PatchLikelihood, seed: int, progress: Callable[[], object]
-) -> None:
-    modules, rng = named_modules(gp), np.random.default_rng(seed)
-    if isinstance(gp, GMRF):
-        gp._domain = GMRFSearch(gp, model, rng, progress).run()
-    elif model.free:
-        search(model, rng, progress).run()
-        _check_mappable(model)
+    search: type["Search"], maps: Sequence[Any], models: list[PatchLikelihood], seed: int, progress: Callable[[], object]
+) -> int:
+    """Returns which of the maps was chosen."""
+    best = 0
+    if isinstance(maps[0], GMRF):
+        pairs = zip(maps, models, strict=True)
+        searches = [GMRFSearch(gp, model, np.random.default_rng(seed), progress) for gp, model in pairs]
+        losses = [each.begin(before) for each, before in zip(searches, [None, *searches], strict=False)]
+        best = int(np.argmin(losses + (_MARGIN + 3 / len(models[0].data.x)) * np.arange(len(losses))))
+        maps[best]._domain = searches[best].finish()
+    elif models[0].free:
+        search(models[0], np.random.default_rng(seed), progress).run()
+        _check_mappable(models[0])
+    model, modules = models[best], named_modules(maps[best])
     write_back(model.learned, modules)
     if model.learned and not _survives_rounding(model, modules):
         write_back(model.learned, modules.double())
+    return best
 
 
 def _fitting_data(gp: LocalGridGP | GMRF, x: Any, y: Any, noise: Any, skip_invalid: bool) -> Batch:

@@ -138,6 +138,8 @@ class GMRF(BaseMap[GMRFContent]):
             content = self._checked_content() or self._new_content(
                 theirs.outputs, theirs.domain if adopts else self._domain
             )
+            if not content.count:
+                content.warn_if_unfit()
             content.merge(theirs, self.memory_limit)
             self._content = content
         self._skipped += other._skipped

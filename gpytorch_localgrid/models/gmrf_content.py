@@ -69,6 +69,7 @@ class GMRFContent:
         errors = batch.y - mean_values(self.fixed.mean, batch.x)
         if not errors.isfinite().all():
             raise ValueError(f"The prior mean is not finite in {inputs.name_rows(~errors.isfinite().all(1))}.")
+        self._check_mean_repeats(batch.x[:16])
         given, sums, log_noise = measurement_noise(self.fixed.likelihood, batch.noise).expand(errors.shape), [], 0.0
         for output, fields in enumerate(self.fields):
             noise = given[:, output] + self.domain.unresolved(points, fields)
@@ -151,6 +152,18 @@ class GMRFContent:
     def check_size(self, extent: list[np.ndarray], memory_limit: float) -> None:
         for fields in self.fields:
             self.domain.check_size(extent, fields, memory_limit, self.outputs)
+
+    def _check_mean_repeats(self, x: Tensor) -> None:
+        if not isinstance(domain := self.domain, LatticeDomain) or not any(domain.periods):
+            return
+        shifts = torch.diag(x.new_tensor([(p or 0) * step for p, step in zip(domain.periods, domain.steps, strict=True)]))
+        here, *there = (mean_values(self.fixed.mean, x + shift) for shift in (0, *shifts))
+        spread = math.sqrt(min(sum(field.variance.item() for field in fields) for fields in self.fields))
+        if any((values - here).abs().max() > 1e-4 * spread for values in there):
+            raise ValueError(
+                "The prior mean does not repeat along the periodic axis, so the map would jump there. Nothing was "
+                "changed. Use a constant mean, or set a linear mean's slope on that axis to zero, as fit does."
+            )
 
     def _checked_extent(self, cells: Tensor, memory_limit: float) -> list[np.ndarray]:
         extent = self.domain.widened(self.extent, cells)

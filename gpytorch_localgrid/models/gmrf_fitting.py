@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,13 +16,20 @@ from .free_parameters import LEAST_NOISE, Free, FreeModules
 from .gmrf import GMRF
 from .gmrf_layout import Layout, lengths_of, likely_aspect, widths_of
 from .gmrf_newton import Limits, Newton, covariance_parameters, flat
-from .starting import central_extent, start_mean, trend_only_where_seen
+from .starting import central_extent, project_trend, start_mean
 
 # Most steps are taken on a small part of the data. Each stage: its nodes, its measurements, and its steps.
-_FIRST, _LAST = (20_000, 40_000, 30), (250_000, 500_000, 10)
+_FIRST, _LAST = (15_000, 30_000, 30), (250_000, 500_000, 3)
+_TOLERANCE = 1e-4  # a step that would gain less log likelihood per measurement is the last, and is not checked
 _MOST_MEAN_PARAMETERS = 64
 # A step's greatest length, in radians and in the logarithm of the noise. For other logarithms it is 1.
 _ANGLE_UNIT, _NOISE_UNIT = 0.4, 2.0
+
+
+class _Stage(NamedTuple):
+    domain: Domain
+    loss: float
+    saw_all: bool
 
 
 class GMRFSearch:
@@ -40,37 +47,48 @@ class GMRFSearch:
         mesh = gp._domain if isinstance(gp._domain, MeshDomain) else None
         self.layout = Layout(model.data.x, gp._options, mesh, gp.memory_limit, self._first_aspect())
 
-    def run(self) -> Domain:
-        """Returns the nodes that the fit belongs to."""
-        with trend_only_where_seen(self.model, self.layout.aspect, self.periods):
-            self.variance = start_mean(self.model, self.sample, self.extent)
-            self._start()
-            domain = self._domain()
-            if not self.model.learned:
-                return domain
-            for _ in range(3):
-                domain, saw_all = self._minimise(*_FIRST, last=False)
-                if not (changed := self.layout.adapt(self._fields(), self._low_noise())):
-                    break
-            return domain if saw_all and not changed else self._minimise(*_LAST, last=True)[0]
+    def begin(self, like: "GMRFSearch | None" = None) -> float:
+        """Fit to a part of the data. Returns minus its log likelihood per measurement, to compare kernels by.
 
-    def _minimise(self, nodes: int, points: int, steps: int, last: bool) -> tuple[Domain, bool]:
-        """Returns the nodes that it ended on, and whether it used all the data."""
-        self._domain()  # which may widen the cells
-        rows = np.sort(self.rng.permutation(self.layout.rows_on(nodes))[:points])
+        Args:
+            like: a search to start from, which has begun on modules that differ only in their smoothness.
+        """
+        self._unproject = project_trend(self.model, self.layout.aspect, self.periods)
+        self.variance = start_mean(self.model, self.sample, self.extent)
+        self._start()
+        if like:
+            self._start_like(like)
+        self._stage = self._minimise(*_FIRST, last=False)
+        return self._stage.loss
+
+    def finish(self) -> Domain:
+        """Returns the nodes that the fit belongs to."""
+        stage, rounds = self._stage, 2 * bool(self.model.learned)
+        while rounds and self.layout.adapt(self._fields(), self._low_noise()):
+            stage, rounds = self._minimise(*_FIRST, last=False), rounds - 1
+        stage = stage if stage.saw_all else self._minimise(*_LAST, last=True)
+        self._unproject()
+        return stage.domain
+
+    def _minimise(self, nodes: int, points: int, steps: int, last: bool) -> _Stage:
+        domain = self._domain()  # which may widen the cells
+        if not self.model.learned:
+            return _Stage(domain, 0.0, True)
+        rows = np.sort(self.rng.permutation(self.layout.rows_on(nodes, 3 if last else 2))[:points])
         saw_all = len(rows) == len(self.model.data.x)
-        tolerance = 0.05 + 2e-5 * len(rows) if saw_all or last else 1.0
+        tolerance = 0.05 + _TOLERANCE * len(rows) * (1 if saw_all or last else 3)
         while True:
-            domain, built = self._domain(), lengths_of(self._fields())
-            for _ in Newton(self.model, domain, rows, self.on_step).steps(self._limits(domain), tolerance):
-                if (steps := steps - 1) == 0:
-                    return domain, saw_all
+            built, newton = lengths_of(self._fields()), Newton(self.model, domain, rows, self.on_step)
+            for _ in newton.steps(self._limits(domain), tolerance, steps):
                 # The padding and the coarser cells follow the lengthscales, so they are made again if those go far.
-                moved = lengths_of(self._fields()) / built
-                if self.layout.mesh is None and (moved.max() > 2.3 or moved.min() < 1 / 3):
+                moved, steps = lengths_of(self._fields()) / built, steps - 1
+                if not (last or self.layout.mesh) and (moved.max() > 2.3 or moved.min() < 1 / 3):
                     break
             else:
-                return domain, saw_all
+                steps = 0
+            if not steps:
+                return _Stage(domain, newton.value / len(rows), saw_all)
+            domain = self._domain()
 
     @torch.no_grad()
     def _fields(self) -> list[list[Field]]:
@@ -117,6 +135,13 @@ class GMRFSearch:
         for free in self.model.with_role("noise"):
             free.set(free.shaped(0.05 * self.variance, torch.min))
         self.finest = int((widths_of(self._fields()) / self.layout.steps).prod(1).argmin())
+
+    def _start_like(self, other: "GMRFSearch") -> None:
+        """A smoother field has about the same correlations at a shorter lengthscale."""
+        for mine, theirs in zip(covariance_parameters(self.model), covariance_parameters(other.model), strict=True):
+            ratio = (theirs.owner.nu / mine.owner.nu) ** 0.75 if mine.role == "lengthscale" else 1  # type: ignore[operator]
+            mine.set(theirs.value * ratio)
+        self.finest = other.finest
 
     def _limits(self, domain: Domain) -> Limits:
         lows, highs, units, steps = [], [], [], self.layout.steps

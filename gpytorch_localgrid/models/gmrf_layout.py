@@ -25,8 +25,7 @@ def lengths_of(outputs: list[list[Field]]) -> np.ndarray:
 
 def widths_of(outputs: list[list[Field]]) -> np.ndarray:
     """(fields, d): the lengthscales in the directions of the input axes, the least over the outputs."""
-    axes = np.array([[(field.axes * math.sqrt(2 * field.nu)).tolist() for field in fields] for fields in outputs])
-    return 1 / np.linalg.norm(np.linalg.inv(axes), axis=-2).max(0)
+    return np.min([[field.chords.tolist() for field in fields] for fields in outputs], 0)
 
 
 def likely_aspect(x: np.ndarray, y: np.ndarray, extent: np.ndarray) -> np.ndarray:
@@ -56,10 +55,10 @@ class Layout:
         """About those of the finest field, without its padding; 0 on a mesh."""
         return math.prod(np.diff(runs).sum() for runs in self._runs) if self._runs else 0
 
-    def rows_on(self, nodes: int) -> np.ndarray:
-        """Those of the measurements that about so many nodes cover."""
+    def rows_on(self, nodes: int, bands: int) -> np.ndarray:
+        """Those of the measurements that about so many nodes cover, or all if that would save less than half."""
         share = nodes / max(self.nodes, 1)
-        return plaid(self._host_x / self.steps, share) if share < 0.5 else np.arange(len(self._x))
+        return plaid(self._host_x / self.steps, share, bands) if share < 0.5 else np.arange(len(self._x))
 
     def domain(self, outputs: list[list[Field]], finest: int, learned: list[bool]) -> Domain:
         """If the spacing is ours to choose, it is widened until the map fits in memory.

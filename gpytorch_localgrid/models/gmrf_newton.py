@@ -49,11 +49,14 @@ class Newton:
             self._designs = [Design(domain, points, fields) for fields, _ in self._covariances()]
         self.value = math.inf
 
-    def steps(self, limits: Limits, tolerance: float) -> Iterator[None]:
-        """Yields after each step, and ends once the next would gain less than `tolerance` in log likelihood."""
+    def steps(self, limits: Limits, tolerance: float, most: int) -> Iterator[None]:
+        """Yields after each step but the last, which is not checked: the `most`-th, or one that should gain little.
+
+        `tolerance` is in log likelihood.
+        """
         _place(self._free, np.clip(_raw(self._free), limits.low, limits.high))
         likelihoods, reach = self._evaluate(), _LONGEST
-        while True:
+        for left in reversed(range(most)):
             here, mean, before = _raw(self._free), _raw(self._mean), self.value
             gradient, curvature, mean_step, mean_gain = self._derivatives(likelihoods, limits.unit)
             while True:
@@ -62,7 +65,7 @@ class Newton:
                 expected = mean_gain - gradient @ step - step @ curvature @ step / 2
                 _place(self._free, here + step * limits.unit)
                 _place(self._mean, mean + mean_step)
-                if expected < tolerance:
+                if expected < tolerance or not left:
                     return
                 likelihoods = []  # the old factors go before the new ones come
                 try:

@@ -52,7 +52,7 @@ def steady_lattice(
 
     Steps that are ours to choose are doubled only where a lengthscale spans so many that rounding would show.
     """
-    widths = np.min([[_widths(field) for field in fields] for fields in outputs], 0)
+    widths = np.min([[field.chords.tolist() for field in fields] for fields in outputs], 0)
     most = np.array([[longest_length(field) / 2] for field in outputs[0]])
     finest = np.log(widths).sum(1).argmin()
     own = np.array(steps) * (1 if options.spacing else _doublings(widths[finest] / steps / most[finest]))
@@ -60,11 +60,6 @@ def steady_lattice(
     multiples[finest] = 1
     even = options.domain(own.tolist(), multiples.tolist(), origin)
     return SteadyLattice(even.origin, even.steps, even.periods, even.multiples, even.padding)
-
-
-def _widths(field: Field) -> np.ndarray:
-    """The lengthscales along the input axes. Those of a slanted ridge are shorter than its `lengths`."""
-    return math.sqrt(2 * field.nu) / np.linalg.norm(np.linalg.inv(field.axes.tolist()), axis=0)
 
 
 def _doublings(ratios: np.ndarray) -> np.ndarray:

@@ -12,12 +12,13 @@ from torch import nn
 
 from ..spde.fields import fields_of
 from ..spde.matern import WhittleMaternKernel
-from .fitting import fit, fit_sources
+from .fitting import fit, fit_best
 from .gmrf import GMRF
 from .hyperparameters import assign, noise_variances, parameters_with_constraints
 from .local_grid_gp import LocalGridGP
 from .surveying import AnyMap, Measurements
 
+_SMOOTHNESSES = {1: (0.5, 1.5, 2.5), 2: (1.0, 2.0)}
 _TWO_FIELDS = 300  # rows; fewer cannot tell two scales apart
 _MOST_SOURCES, _LEAST_PER_SOURCE = 8, 20
 _ALIKE = 1.5  # sources whose noise deviations are within this factor are taken as one
@@ -40,22 +41,24 @@ def rbf_map(dims: int, outputs: int, given: Given | None = None, **options: Any)
     return LocalGridGP(kernel, _likelihood(outputs, given), mean, **options)
 
 
-def matern_map(
+def matern_maps(
     dims: int, outputs: int, given: Given, rows: int, nu: float | None = None, fields: int | None = None, **options: Any
-) -> GMRF:
-    """By default two rotated fields and a linear trend. A given lengthscale or signal std is that of one field."""
-    batch, single = _batch(outputs), bool(given.lengthscale or given.signal_std)
+) -> list[GMRF]:
+    """One for each smoothness that the finest field may have. By default: two rotated fields and a linear trend.
+
+    A given lengthscale or signal std is that of a single field, with a constant mean and the usual smoothness.
+    """
+    batch, single, usual = _batch(outputs), bool(given.lengthscale or given.signal_std), 2 - dims / 2
     if single and (fields or 1) > 1:
         raise ValueError("--lengthscale and --signal-std describe one field, so they do not go with more --fields.")
     settings: Any = {"rotated": dims == 2 and not given.lengthscale, "ard_num_dims": dims, "batch_shape": batch}
-    parts = [
-        _scaled(WhittleMaternKernel(nu or 2 - dims / 2, **settings), given)
-        for _ in range(fields or (1 if single or rows < _TWO_FIELDS else 2))
-    ]
-    with torch.random.fork_rng([]):  # a linear mean starts at random
+    count, maps = fields or (1 if single or rows < _TWO_FIELDS else 2), []
+    for finest in [nu] if nu is not None else [usual] if single else _SMOOTHNESSES[dims]:
+        parts = [_scaled(WhittleMaternKernel(own, **settings), given) for own in [finest] + [usual] * (count - 1)]
         mean = gpytorch.means.ConstantMean(batch_shape=batch) if single else gpytorch.means.LinearMean(dims, batch)
-    kernel = gpytorch.kernels.AdditiveKernel(*parts) if len(parts) > 1 else parts[0]
-    return GMRF(kernel, _likelihood(outputs, given), mean.double(), **options)
+        kernel = gpytorch.kernels.AdditiveKernel(*parts) if count > 1 else parts[0]
+        maps.append(GMRF(kernel, _likelihood(outputs, given), mean.double(), **options))
+    return maps
 
 
 def empty_like(gp: AnyMap) -> AnyMap:
@@ -69,28 +72,32 @@ def empty_like(gp: AnyMap) -> AnyMap:
     return twin
 
 
-def learn(gp: AnyMap, rows: Measurements, sources: np.ndarray) -> np.ndarray | None:
-    """Set all that was not given. Returns the (sources, outputs) noise variances, if they were learned and differ.
+def learn(maps: Sequence[Any], rows: Measurements, sources: np.ndarray) -> tuple[AnyMap, np.ndarray | None]:
+    """Pick one of the maps, and set all that was not given.
+
+    Also returns the (sources, outputs) noise variances, if they were learned and differ.
 
     Args:
+        maps: one, or those of `matern_maps`.
         sources: the number of the file that each row came from.
     """
-    counts, learns_noise = np.bincount(sources), rows.noise is None and _is_free(gp.likelihood)
+    gp, counts = maps[0], np.bincount(sources)
+    learns_noise, variances = rows.noise is None and _is_free(gp.likelihood), None
+    if learns_noise or _is_free(gp.covar_module):
+        apart = learns_noise and 1 < len(counts) <= _MOST_SOURCES and counts.min() >= _LEAST_PER_SOURCE
+        gp, variances = fit_best(maps, *rows, sources if apart else None)
     if rows.noise is not None and _is_free(gp.likelihood):
         _set_noise(gp, np.median(rows.noise, 0))
-    if learns_noise and 1 < len(counts) <= _MOST_SOURCES and counts.min() >= _LEAST_PER_SOURCE:
-        variances = fit_sources(gp, rows.x, rows.y, sources)
-        alike = (variances.max(0) < _ALIKE**2 * variances.min(0)).all()
-        _set_noise(gp, counts @ variances / counts.sum() if alike else np.median(variances[sources], 0))
-        return None if alike else variances
-    if learns_noise or _is_free(gp.covar_module):
-        fit(gp, rows.x, rows.y, rows.noise)
-        return None
-    assign(gp.mean_module, "raw_constant", torch.from_numpy(rows.y.mean(0)).squeeze())
-    if isinstance(gp, GMRF) and not _is_small_by_its_kernel(gp, rows.x):
-        gp.mean_module.requires_grad_(False)
-        fit(gp, rows.x, rows.y, rows.noise)  # for its choice of spacing
-    return None
+    if not (learns_noise or _is_free(gp.covar_module)):
+        assign(gp.mean_module, "raw_constant", torch.from_numpy(rows.y.mean(0)).squeeze())
+        if isinstance(gp, GMRF) and not _is_small_by_its_kernel(gp, rows.x):
+            gp.mean_module.requires_grad_(False)
+            fit(gp, *rows)  # for its choice of spacing
+    if variances is None:
+        return gp, None
+    alike = (variances.max(0) < _ALIKE**2 * variances.min(0)).all()
+    _set_noise(gp, counts @ variances / counts.sum() if alike else np.median(variances[sources], 0))
+    return gp, None if alike else variances
 
 
 def _is_small_by_its_kernel(gp: GMRF, x: np.ndarray) -> bool:

@@ -1,7 +1,6 @@
 """Where a fit starts: the mean by least squares, and what it leaves to explain."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gpytorch
@@ -21,16 +20,15 @@ def central_extent(data: Batch, sample: np.ndarray) -> np.ndarray:
     return np.where(high > low, high - low, np.subtract(data.high, data.low))
 
 
-@contextmanager
-def trend_only_where_seen(model: FreeModules, aspect: np.ndarray, periods: Sequence[float | None]) -> Iterator[None]:
-    """Within this, a linear mean is learned with no slope along a periodic axis, or across a straight track.
+def project_trend(model: FreeModules, aspect: np.ndarray, periods: Sequence[float | None]) -> Callable[[], None]:
+    """Have a linear mean learn no slope along a periodic axis, or across a straight track, by projecting its inputs.
 
-    The track's wobble would give a steep slope, which the map's error bars know nothing of.
+    The track's wobble would give a steep slope, which the map's error bars know nothing of. Returns the function to
+    call after the fit, which moves the projection into the mean's parameters.
     """
     mean: Any = model.modules["mean"]
     if type(mean) is not gpytorch.means.LinearMean or not mean.weights.requires_grad:
-        yield
-        return
+        return lambda: None
     x = model.data.x.cpu().numpy()
     centre = x.mean(0) * (mean.bias is not None and mean.bias.requires_grad)
     scaled = (x - x.mean(0)) / aspect * np.array([not period for period in periods])
@@ -39,11 +37,13 @@ def trend_only_where_seen(model: FreeModules, aspect: np.ndarray, periods: Seque
     projection = model.data.x.new_tensor((seen @ seen.T / aspect[:, None] * aspect).tolist())
     origin = model.data.x.new_tensor(centre.tolist())
     model.mean_inputs = (model.data.x - origin) @ projection
-    yield
-    model.mean_inputs = model.data.x
-    mean.weights.data = projection @ mean.weights.data
-    if mean.bias is not None:
-        mean.bias.data -= origin @ mean.weights.data
+
+    def fold_in() -> None:
+        model.mean_inputs, mean.weights.data = model.data.x, projection @ mean.weights.data
+        if mean.bias is not None:
+            mean.bias.data -= origin @ mean.weights.data
+
+    return fold_in
 
 
 @torch.no_grad()

@@ -97,7 +97,9 @@ class _DissectionFactor(Factor):
     """On the CPU, torch takes the few large fronts at the top and the compiled twin takes the subtrees below them."""
 
     def __init__(self, plan: DissectionPlan, values: Tensor) -> None:
-        self._plan, self._panels = plan, values.new_empty(plan.factor_size)
+        self._plan = plan
+        # NumPy asks the system for large pages, which saves much of the time that fresh memory costs.
+        self._panels = torch.from_numpy(np.empty(plan.factor_size)) if values.is_cpu else values.new_empty(plan.factor_size)
         top = self._torch_levels()
         buffer = values.new_zeros(plan.level_sizes[top - 1])
         sound = top == len(plan.levels) or subtrees.eliminate(self._below(top), values.numpy(), buffer.numpy())

@@ -12,7 +12,7 @@ import numpy as np
 from .. import _compiled
 from .pattern import Pattern
 
-_LEAF = 48
+_LEAF = 32
 
 
 class Tree(NamedTuple):

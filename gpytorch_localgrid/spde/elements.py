@@ -88,7 +88,7 @@ class Domain(ABC):
     def elements(self, extent: list[np.ndarray], fields: list[Field], device: torch.device) -> list[Elements]: ...
 
     @abstractmethod
-    def check_size(self, extent: list[np.ndarray], fields: list[Field], memory_limit: float, copies: int = 1) -> None:
+    def check_size(self, extent: list[np.ndarray], fields: list[Field], memory_limit: float, copies: float = 1) -> None:
         """Raise a `MapSizeError` if that many solves would not fit."""
 
     @abstractmethod

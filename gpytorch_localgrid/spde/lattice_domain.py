@@ -143,7 +143,7 @@ class LatticeDomain(Domain):
         loops = sum(map(bool, self.periods))
         return solve_bytes(self.shapes(extent, fields, coarsening), fields, loops)
 
-    def check_size(self, extent: list[np.ndarray], fields: list[Field], memory_limit: float, copies: int = 1) -> None:
+    def check_size(self, extent: list[np.ndarray], fields: list[Field], memory_limit: float, copies: float = 1) -> None:
         if (needed := copies * self.needed_bytes(extent, fields)) <= memory_limit:
             return
         advice = "Raise the limit."

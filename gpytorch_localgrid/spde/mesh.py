@@ -74,7 +74,7 @@ class MeshDomain(Domain):
         squares = np.unique(np.floor(triangles.vertices / field.lengths.tolist()) @ [1, 1j], return_inverse=True)[1]
         return np.bincount(squares, diagonal).max(), self.vertices[diagonal.argmax()].tolist()
 
-    def check_size(self, extent: list[np.ndarray], fields: list[Field], memory_limit: float, copies: int = 1) -> None:
+    def check_size(self, extent: list[np.ndarray], fields: list[Field], memory_limit: float, copies: float = 1) -> None:
         if (needed := copies * mesh_bytes(len(self.vertices), fields)) > memory_limit:
             raise MapSizeError(
                 f"A mesh of {len(self.vertices):,} vertices would take about {format_bytes(needed)} to solve, and the "

@@ -74,7 +74,7 @@ def _on_grid(step: float, grid: float) -> float:
     return grid / math.floor(grid / step * (1 + 1e-6)) if step < grid else grid * round(step / grid)
 
 
-def plaid(points: np.ndarray, share: float, bands: int = 2) -> np.ndarray:
+def plaid(points: np.ndarray, share: float, bands: int) -> np.ndarray:
     """About this share of the rows: those in a few bands on each axis, which a small lattice covers at full detail."""
     rows = np.arange(len(points))
     for axis in np.argsort(-np.ptp(points, axis=0)):
