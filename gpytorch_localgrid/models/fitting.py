@@ -82,7 +82,11 @@ def fit_with(
 
 
 def _learn(
-    search: type["Search"], maps: Sequence[Any], models: list[PatchLikelihood], seed: int, progress: Callable[[], object]
+    search: type["Search"],
+    maps: Sequence[Any],
+    models: list[PatchLikelihood],
+    seed: int,
+    progress: Callable[[], object],
 ) -> int:
     """Returns which of the maps was chosen."""
     best = 0

@@ -22,8 +22,7 @@ from .starting import central_extent, project_trend, start_mean
 _FIRST, _LAST = (15_000, 30_000, 30), (250_000, 500_000, 3)
 _TOLERANCE = 1e-4  # a step that would gain less log likelihood per measurement is the last, and is not checked
 _MOST_MEAN_PARAMETERS = 64
-# A step's greatest length, in radians and in the logarithm of the noise. For other logarithms it is 1.
-_ANGLE_UNIT, _NOISE_UNIT = 0.4, 2.0
+_NOISE_UNIT = 2.0  # the longest step in the logarithm of the noise, which may have far to fall
 
 
 class _Stage(NamedTuple):
@@ -144,15 +143,13 @@ class GMRFSearch:
         self.finest = other.finest
 
     def _limits(self, domain: Domain) -> Limits:
-        lows, highs, units, steps = [], [], [], self.layout.steps
+        lows, highs, units = [], [], []
         for free in covariance_parameters(self.model):
             least, most, unit = -math.inf if not free.positive else 0.0, math.inf, 1.0
             if free.role == "lengthscale":
                 least, most = self._length_limits(domain, [term for term, _ in self.terms].index(free.owner))
             elif free.role == "noise":
                 least, most, unit = LEAST_NOISE * self.variance, 10 * self.variance, _NOISE_UNIT
-            elif free.role == "angle":
-                unit = _ANGLE_UNIT * steps.min() / steps.max()
             ends = (free.shaped(least, torch.min), free.shaped(most, torch.max))
             low, high = (end.clamp(free.low, free.high) for end in ends)
             lows.append(low.log() if free.positive else low)

@@ -14,6 +14,7 @@ from ..spde.elements import Domain
 from ..spde.fields import Field, fields_of
 from ..spde.likelihood import Design, Likelihood
 from .free_parameters import Free, FreeModules
+from .gmrf_turns import turns_of
 from .hyperparameters import mean_values
 from .patch_likelihood import prior_terms
 
@@ -44,6 +45,7 @@ class Newton:
         self._x, self._y = model.mean_inputs[self._rows], model.data.y[self._rows]
         self._mean = [free for free in model.learned if free.path.startswith("mean")]
         self._free = covariance_parameters(model)
+        self._turns = turns_of(self._free)
         with torch.no_grad():
             points = domain.local(model.data.x[self._rows])
             self._designs = [Design(domain, points, fields) for fields, _ in self._covariances()]
@@ -58,12 +60,18 @@ class Newton:
         likelihoods, reach = self._evaluate(), _LONGEST
         for left in reversed(range(most)):
             here, mean, before = _raw(self._free), _raw(self._mean), self.value
-            gradient, curvature, mean_step, mean_gain = self._derivatives(likelihoods, limits.unit)
+            unit = limits.unit.copy()
+            for turn in self._turns:
+                unit[turn.angle] = turn.unit()
+            gradient, curvature, mean_step, mean_gain = self._derivatives(likelihoods, unit)
             while True:
-                low, high = (((end - here) / limits.unit).clip(-reach, reach) for end in (limits.low, limits.high))
+                low, high = (((end - here) / unit).clip(-reach, reach) for end in (limits.low, limits.high))
                 step = _best_in_box(gradient, curvature, low, high)
                 expected = mean_gain - gradient @ step - step @ curvature @ step / 2
-                _place(self._free, here + step * limits.unit)
+                there = here + step * unit
+                for turn in self._turns:
+                    turn.as_shear(here, there)
+                _place(self._free, there.clip(limits.low, limits.high))
                 _place(self._mean, mean + mean_step)
                 if expected < tolerance or not left:
                     return
