@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from linear_operator.utils.errors import NotPSDError
 
-from ..io.survey import CHOICE, SCORES, Survey
+from .._errors import AccuracyWarning, MapSizeError
+from ..io.survey import CHOICE, SCORES, Columns, Survey
 from ..models import kernel_choice, recipes, surveying
 from ..models.surveying import AnyMap
-from . import reports, steps
+from . import reports, sizing, steps
 from .console import progress
 
 
@@ -22,25 +24,63 @@ class _Built(NamedTuple):
     warned: list[warnings.WarningMessage]
 
 
-def build(candidates: dict[str, list[AnyMap]], survey: Survey, files: Sequence[Path], fitted: bool, why: str = "") -> AnyMap:
+def build(candidates: dict[str, list[AnyMap]], survey: Survey, files: Sequence[Path], why: str = "") -> AnyMap:
     """The map of the whole survey. Its fit and its scores leave out some rows, which are added last.
 
     Args:
         candidates: by the names of one or two kernels, the empty maps that `recipes.learn` picks from.
-        fitted: whether their hyperparameters are all settled already.
         why: the reason that there is only one, if the user did not choose it.
     """
     held = surveying.held_out_rows(*survey.x.shape)
-    held_rows = np.concatenate([np.zeros(0, int), *held.values()])
+    learns_kernel, learns_noise = recipes.learns(next(iter(candidates.values()))[0])
+    name, best, reason = _best(candidates, survey, _joined(held))
+    for warning in best.warned:
+        warnings.warn(warning.message, stacklevel=1)
+    if learns_kernel and len(survey.x) < recipes.FEW_ROWS:
+        warnings.warn(
+            f"A kernel fitted to {len(survey.x)} rows is a guess, and its error bars may be far too narrow. Give "
+            "--lengthscale, --signal-std and --noise-std if you know them.",
+            AccuracyWarning,
+            stacklevel=1,
+        )
+    if reason or why:
+        best.gp.metadata[CHOICE] = f"Chose the {name} kernel: {reason or why}."
+    reports.print_hyperparameters(best.gp)
+    reports.print_nodes(best.gp)
+    if learns_noise and survey.noise is None and len(files) > 1:
+        reports.print_noises(files, best.noises)
+    return _scored_and_completed(best.gp, best.survey, held)
+
+
+def build_like(model: AnyMap, survey: Survey, own_noise: bool, device: torch.device, memory_limit: float) -> AnyMap:
+    """The survey's map on the kernel and nodes of `model`. With `own_noise`, its usual noise is the survey's."""
+    surveying.check_trend(model, survey.measurements)
+    gp, held = recipes.empty_like(model).to(device), surveying.held_out_rows(*survey.x.shape)
+    gp.metadata, gp.memory_limit = Columns.of(model).as_metadata(), memory_limit
+    if own_noise and survey.noise is not None and Columns.of(model).noise is None:
+        recipes.set_noise(gp, np.median(survey.noise, 0))
+    try:
+        steps.add(gp, survey.without(_joined(held)))
+    except MapSizeError as error:
+        raise ValueError(f"{error} With --like, the only option is --memory-limit.") from None
+    reports.print_hyperparameters(gp)
+    reports.print_nodes(gp)
+    return _scored_and_completed(gp, survey, held)
+
+
+def _best(candidates: dict[str, list[AnyMap]], survey: Survey, held_rows: np.ndarray) -> tuple[str, _Built, str]:
+    """The kernel's name, its map of all rows but the held ones, and the reason if there was a choice."""
     built, failures = {}, {}
     for name, maps in candidates.items():
         try:
-            built[name] = _build_one(name, maps, survey, held_rows, fitted)
+            built[name] = _build_one(name, maps, survey, held_rows)
         except (ValueError, NotPSDError) as error:
             failures[name] = error
     if not built:
-        raise ValueError(str(next(iter(failures.values()))))
-    name = next(iter(built))
+        name, failure = next(iter(failures.items()))
+        too_large = isinstance(failure, MapSizeError) and sizing.refusal(failure, candidates[name], survey.x)
+        raise ValueError(too_large or str(failure))
+    name, why = next(iter(built)), ""
     for other, failure in failures.items():
         why = f"the {other} map could not be made ({str(failure).split('. ')[0].rstrip('.')})"
     if len(built) > 1:
@@ -50,15 +90,26 @@ def build(candidates: dict[str, list[AnyMap]], survey: Survey, files: Sequence[P
                 {name: each.survey.without(held_rows).measurements for name, each in built.items()},
                 {name: each.survey.rows(held_rows).measurements for name, each in built.items()},
             )
-    gp, survey, noises, warned = built[name]
-    for warning in warned:
-        warnings.warn(warning.message, stacklevel=1)
-    if why:
-        gp.metadata[CHOICE] = f"Chose the {name} kernel: {why}."
-    reports.print_hyperparameters(gp)
-    reports.print_nodes(gp)
-    for path, variances in zip(files, [] if noises is None else noises, strict=False):
-        print(f"Noise std of {path}: {', '.join(f'{variance**0.5:.5g}' for variance in variances)}")
+    return name, built[name], why
+
+
+def _build_one(name: str, maps: list[AnyMap], survey: Survey, held_rows: np.ndarray) -> _Built:
+    """Its warnings are kept back, as they only matter if it is chosen."""
+    with warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("always")
+        training = survey.without(held_rows)
+        with progress(f"Fitting the {name} kernel"):
+            gp, noises = recipes.learn(maps, training.measurements, training.files)
+        if noises is not None:
+            survey = survey._replace(noise=noises[survey.files])
+        if survey.noise is not None and recipes.learns(gp)[1]:
+            # Of all rows: between files of one size, the held-out ones would tip the median to either file.
+            recipes.set_noise(gp, np.median(survey.noise, 0))
+        steps.add(gp, survey.without(held_rows))
+    return _Built(gp, survey, noises, warned)
+
+
+def _scored_and_completed(gp: AnyMap, survey: Survey, held: dict[int, np.ndarray]) -> AnyMap:
     if not held:
         print("There are too few rows to estimate a held-out error.")
         return gp
@@ -67,19 +118,9 @@ def build(candidates: dict[str, list[AnyMap]], survey: Survey, files: Sequence[P
             {"run": run, **surveying.scores(gp, *survey.rows(rows).measurements)} for run, rows in held.items()
         ]
     reports.print_scores(gp)
-    steps.add(gp, survey.rows(held_rows))
+    steps.add(gp, survey.rows(_joined(held)))
     return gp
 
 
-def _build_one(name: str, maps: list[AnyMap], survey: Survey, held_rows: np.ndarray, fitted: bool) -> _Built:
-    """Its warnings are kept back, as they only matter if it is chosen."""
-    with warnings.catch_warnings(record=True) as warned:
-        warnings.simplefilter("always")
-        gp, training, noises = maps[0], survey.without(held_rows), None
-        if not fitted:
-            with progress(f"Fitting the {name} kernel"):
-                gp, noises = recipes.learn(maps, training.measurements, training.files)
-        if noises is not None:
-            survey = survey._replace(noise=noises[survey.files])
-        steps.add(gp, survey.without(held_rows))
-    return _Built(gp, survey, noises, warned)
+def _joined(held: dict[int, np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, int), *held.values()])

@@ -3,6 +3,7 @@ from typing import Annotated
 
 import typer
 
+from .._errors import MapSizeError
 from . import options
 
 
@@ -20,6 +21,7 @@ def run(
 
     from ..io.map_file import load
     from ..io.survey import COLUMNS, SCORES, Columns, check_distinct
+    from ..models.gmrf import GMRF
     from . import steps
 
     check_distinct(maps)
@@ -31,10 +33,17 @@ def run(
             mine, theirs = (f"{', '.join(c.targets)} over {', '.join(c.inputs)}" for c in map(Columns.of, (gp, other)))
             if mine.casefold() != theirs.casefold():
                 raise ValueError(f"{maps[0]} maps {mine}, but {path} maps {theirs}. Build one with --like the other.")
+        remedy = f"Build the second with: localgrid map --like {maps[0]}"
+        if isinstance(gp, GMRF) != isinstance(other, GMRF):
+            rough, smooth = (maps[0], path) if isinstance(gp, GMRF) else (path, maps[0])
+            raise ValueError(f"{rough} has a Matern kernel and {smooth} does not, so they cannot be merged. {remedy}")
         try:
             gp.merge(other)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{maps[0]} and {path}: {error} See `localgrid map --like`.") from None
+        except MapSizeError as error:
+            raise ValueError(f"{error} merge takes --memory-limit; other changes need a new `localgrid map`.") from None
+        except ValueError as error:
+            fault = str(error).partition(" Start the second")[0]  # that advice is for Python
+            raise ValueError(f"{maps[0]} and {path}: {fault} {remedy}") from None
     gp.metadata.pop(SCORES, None)
     steps.solve(gp)
     steps.write(gp, output)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,14 @@ def print_nodes(gp: AnyMap) -> None:
                 print(f"{name} repeats every {period:.7g}")
     elif gp._content:
         print(f"Mesh: {len(gp._content.domain.state()[1]['vertices']):,} vertices")
+
+
+def print_noises(files: Sequence[Path], variances: np.ndarray | None) -> None:
+    """What was learned for several files: (files, outputs) variances, or None if they share one."""
+    if variances is None:
+        print("The files share that noise. To give each its own, use --noise-std A,B or a --noise column.")
+    for path, own in zip(files, [] if variances is None else variances, strict=False):
+        print(f"Noise std of {path}: {', '.join(f'{variance**0.5:.5g}' for variance in own)}")
 
 
 def print_scores(gp: AnyMap) -> None:

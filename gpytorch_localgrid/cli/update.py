@@ -1,3 +1,4 @@
+from .._errors import MapSizeError
 from . import options
 
 
@@ -18,11 +19,17 @@ def run(
     """
     from ..io.map_file import load
     from ..io.survey import SCORES
+    from ..models.surveying import check_trend
     from . import steps
 
     gp = load(map_file).to(steps.usable_device(device))
     gp.memory_limit = memory_limit * 1e9
     columns = steps.renamed(gp, inputs, target, noise)
-    steps.add(gp, steps.read(files, columns, skip_invalid, options.noise_deviations(noise_std, columns.targets, files)))
+    survey = steps.read(files, columns, skip_invalid, options.noise_deviations(noise_std, columns.targets, files))
+    check_trend(gp, survey.measurements)
+    try:
+        steps.add(gp, survey)
+    except MapSizeError as error:
+        raise ValueError(f"{error} update takes --memory-limit; other changes need a new `localgrid map`.") from None
     gp.metadata.pop(SCORES, None)
     steps.write(gp, map_file)

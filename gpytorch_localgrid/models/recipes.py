@@ -18,8 +18,9 @@ from .hyperparameters import assign, noise_variances, parameters_with_constraint
 from .local_grid_gp import LocalGridGP
 from .surveying import AnyMap, Measurements
 
-_SMOOTHNESSES = {1: (0.5, 1.5, 2.5), 2: (1.0, 2.0)}
+SMOOTHNESSES = {1: (0.5, 1.5, 2.5), 2: (1.0, 2.0)}
 _TWO_FIELDS = 300  # rows; fewer cannot tell two scales apart
+FEW_ROWS = 30  # fewer than this would fit a trend and a direction to chance
 _MOST_SOURCES, _LEAST_PER_SOURCE = 8, 20
 _ALIKE = 1.5  # sources whose noise deviations are within this factor are taken as one
 _SMALL_LATTICE = 300_000
@@ -42,8 +43,9 @@ def rbf_map(dims: int, outputs: int, given: Given | None = None, **options: Any)
 
 
 def matern_maps(
-    dims: int, outputs: int, given: Given, rows: int, nu: float | None = None, fields: int | None = None, **options: Any
-) -> list[GMRF]:
+    dims: int, outputs: int, given: Given, rows: int,
+    nu: float | None = None, fields: int | None = None, trend: bool = True, **options: Any,
+) -> list[GMRF]:  # fmt: skip
     """One for each smoothness that the finest field may have. By default: two rotated fields and a linear trend.
 
     A given lengthscale or signal std is that of a single field, with a constant mean and the usual smoothness.
@@ -51,11 +53,12 @@ def matern_maps(
     batch, single, usual = _batch(outputs), bool(given.lengthscale or given.signal_std), 2 - dims / 2
     if single and (fields or 1) > 1:
         raise ValueError("--lengthscale and --signal-std describe one field, so they do not go with more --fields.")
-    settings: Any = {"rotated": dims == 2 and not given.lengthscale, "ard_num_dims": dims, "batch_shape": batch}
+    rotated, trend = dims == 2 and not given.lengthscale and rows >= FEW_ROWS, trend and not single and rows >= FEW_ROWS
+    settings: Any = {"rotated": rotated, "ard_num_dims": dims, "batch_shape": batch}
     count, maps = fields or (1 if single or rows < _TWO_FIELDS else 2), []
-    for finest in [nu] if nu is not None else [usual] if single else _SMOOTHNESSES[dims]:
+    for finest in [nu] if nu is not None else [usual] if single else SMOOTHNESSES[dims]:
         parts = [_scaled(WhittleMaternKernel(own, **settings), given) for own in [finest] + [usual] * (count - 1)]
-        mean = gpytorch.means.ConstantMean(batch_shape=batch) if single else gpytorch.means.LinearMean(dims, batch)
+        mean = gpytorch.means.LinearMean(dims, batch) if trend else gpytorch.means.ConstantMean(batch_shape=batch)
         kernel = gpytorch.kernels.AdditiveKernel(*parts) if count > 1 else parts[0]
         maps.append(GMRF(kernel, _likelihood(outputs, given), mean.double(), **options))
     return maps
@@ -87,17 +90,22 @@ def learn(maps: Sequence[Any], rows: Measurements, sources: np.ndarray) -> tuple
         apart = learns_noise and 1 < len(counts) <= _MOST_SOURCES and counts.min() >= _LEAST_PER_SOURCE
         gp, variances = fit_best(maps, *rows, sources if apart else None)
     if rows.noise is not None and _is_free(gp.likelihood):
-        _set_noise(gp, np.median(rows.noise, 0))
+        set_noise(gp, np.median(rows.noise, 0))
     if not (learns_noise or _is_free(gp.covar_module)):
         assign(gp.mean_module, "raw_constant", torch.from_numpy(rows.y.mean(0)).squeeze())
-        if isinstance(gp, GMRF) and not _is_small_by_its_kernel(gp, rows.x):
+        if isinstance(gp, GMRF) and not gp.spacing and not _is_small_by_its_kernel(gp, rows.x):
             gp.mean_module.requires_grad_(False)
             fit(gp, *rows)  # for its choice of spacing
     if variances is None:
         return gp, None
     alike = (variances.max(0) < _ALIKE**2 * variances.min(0)).all()
-    _set_noise(gp, counts @ variances / counts.sum() if alike else np.median(variances[sources], 0))
+    set_noise(gp, counts @ variances / counts.sum() if alike else np.median(variances[sources], 0))
     return gp, None if alike else variances
+
+
+def learns(gp: AnyMap) -> tuple[bool, bool]:
+    """Whether any of the kernel is left to `learn`, and whether the noise is."""
+    return _is_free(gp.covar_module), _is_free(gp.likelihood)
 
 
 def _is_small_by_its_kernel(gp: GMRF, x: np.ndarray) -> bool:
@@ -141,7 +149,7 @@ def _is_free(module: nn.Module) -> bool:
     return any(parameter.requires_grad for parameter in module.parameters())
 
 
-def _set_noise(gp: AnyMap, variances: np.ndarray) -> None:
+def set_noise(gp: AnyMap, variances: np.ndarray) -> None:
     """What to expect of a new measurement that brings no noise of its own."""
     for _, owner, name, _ in parameters_with_constraints(gp.likelihood):
         assign(owner, name, torch.tensor(variances).squeeze())

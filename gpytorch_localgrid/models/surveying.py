@@ -1,19 +1,26 @@
 """A map's answers as arrays, and an estimate of their error: what the command line reports."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from gpytorch.means import LinearMean
 
+from .._errors import AccuracyWarning
 from ..spde.fields import fields_of
 from .gmrf import GMRF
-from .hyperparameters import noise_variances
+from .hyperparameters import mean_values, noise_variances
 from .local_grid_gp import LocalGridGP
 
 AnyMap = LocalGridGP | GMRF
 
 _PART = 20_000
 _RUN = 20
+# In the prior's standard deviations: how far a trend may move outside the measured area before it is in doubt, and
+# by how much the measurements there may then miss it.
+_TREND_DRIFT, _TREND_MISS = 2.0, 4.0
 
 
 class Measurements(NamedTuple):
@@ -55,6 +62,13 @@ def answers_in_parts(
 ) -> Answers:
     """`answers`, with progress. Each part is compact, so that few windows are factorised twice."""
     assert gp._content
+    if (trend := _extrapolated(gp, x)) and (count := trend.doubtful.any(1).sum()):
+        warnings.warn(
+            f"{count:,} of {len(x):,} positions are so far outside the measured area that their mean is mostly the "
+            "fitted trend, whose error the standard deviations leave out. A map made with --no-trend levels off there.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
     scaled, result, done = x / shortest_lengths(gp), np.empty((3, len(x), gp._content.outputs)), 0
     parts = [np.arange(len(x))]
     while parts:
@@ -68,6 +82,43 @@ def answers_in_parts(
         if progress:
             progress(done, len(x))
     return Answers(*result)
+
+
+def check_trend(gp: AnyMap, rows: Measurements) -> None:
+    """Refuse measurements that contradict the map's trend far from where it was fitted. It would bias their map."""
+    if (trend := _extrapolated(gp, rows.x)) is None:
+        return
+    usual = noise_variances(gp.likelihood)
+    noise = rows.noise.reshape(len(rows.x), -1) if rows.noise is not None else 0 if usual is None else usual.tolist()
+    missed = trend.doubtful & (np.square(rows.y - trend.values) > _TREND_MISS**2 * (trend.variances + noise))
+    for output in np.flatnonzero(missed.sum(0) > trend.doubtful.sum(0) / 2):
+        row = missed[:, output].argmax()
+        raise ValueError(
+            f"The map's linear trend does not hold this far outside its area: at "
+            f"({', '.join(f'{value:.10g}' for value in rows.x[row])}) it gives {trend.values[row, output]:.5g}, and "
+            f"{rows.y[row, output]:.5g} was measured. Nothing was changed. Look for stray coordinates, or map all the "
+            "files at once, or make the first map with --no-trend."
+        )
+
+
+class _Trend(NamedTuple):
+    values: np.ndarray  # (n, outputs)
+    doubtful: np.ndarray  # (n, outputs)
+    variances: np.ndarray  # of each output's field about it
+
+
+@torch.no_grad()
+def _extrapolated(gp: AnyMap, x: np.ndarray) -> _Trend | None:
+    """None unless this is a Matern map with data and a linear trend."""
+    if not (isinstance(gp, GMRF) and (content := gp._content) and type(content.fixed.mean) is LinearMean):
+        return None
+    here, nearest = (
+        mean_values(content.fixed.mean, torch.tensor(points).to(content.device, torch.float64)).cpu().numpy()
+        for points in (x, x.clip(content.low, content.high))
+    )
+    variances = np.array([sum(field.variance.item() for field in fields) for fields in content.fields])
+    doubtful = np.square(here - nearest) > _TREND_DRIFT**2 * variances
+    return _Trend(np.broadcast_to(here, doubtful.shape), doubtful, variances)
 
 
 def held_out_rows(count: int, dims: int) -> dict[int, np.ndarray]:

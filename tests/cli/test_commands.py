@@ -15,14 +15,9 @@ from gpytorch_localgrid.cli import app
 from gpytorch_localgrid.plot import default_bounds, map_figure
 
 from ..reference import BATCH, assert_within, draw, errors, exact, rbf, rbf_map, uniform
+from .running import localgrid
 
-GIVEN = "--lengthscale 2 --signal-std 3 --noise-std 0.2"
-
-
-def localgrid(words, *more):
-    result = CliRunner().invoke(app, [*words.split(), *map(str, more)], catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return result.stdout
+GIVEN = "--kernel rbf --lengthscale 2 --signal-std 3 --noise-std 0.2"
 
 
 @pytest.fixture(autouse=True)
@@ -84,7 +79,7 @@ def test_map_and_predict(survey):
 
 
 def test_map_reports_what_it_fitted_and_how_well():
-    report = localgrid("map all.csv -o site.lgm --signal-std 3")
+    report = localgrid("map all.csv -o site.lgm --kernel rbf --signal-std 3")
     assert float(re.search(r"lengthscale +([\d.]+) along east", report)[1]) == pytest.approx(2, rel=0.1)
     assert "signal std   3\n" in report
     assert 0.15 < float(re.search(r"RMSE ([\d.]+)", report)[1]) < 0.6
@@ -108,14 +103,14 @@ def test_update_and_merge_give_the_map_of_all_rows(survey):
 
 def test_a_noise_column_holds_standard_deviations(survey):
     survey.assign(sigma=np.tile([0.2, 0.2, 0.2, 2.0], 100)).to_csv("noisy.csv", index=False)
-    localgrid("map noisy.csv -o site.lgm --noise sigma --lengthscale 2 --signal-std 3")
+    localgrid("map noisy.csv -o site.lgm --noise sigma --kernel rbf --lengthscale 2 --signal-std 3")
     found = assert_predicts("site.lgm", survey, torch.tensor([0.04, 0.04, 0.04, 4.0] * 100))
     np.testing.assert_allclose(found.measurement_std**2, found["std"] ** 2 + 0.04)
 
 
 def test_several_targets(survey):
     survey.assign(cold=-1000 * survey.depth).to_csv("two.csv", index=False)
-    localgrid("map two.csv -o site.lgm --target depth,cold")
+    localgrid("map two.csv -o site.lgm --kernel rbf --target depth,cold")
     localgrid("predict site.lgm queries.csv -o out.csv")
     found = pd.read_csv("out.csv")
     np.testing.assert_allclose(found.cold_mean, -1000 * found.depth_mean, rtol=1e-3)
@@ -165,7 +160,18 @@ def test_the_picture_is_the_right_way_up_and_labelled():
         ("map all.csv -o new.lgm --inputs east,depth --target depth", "one role"),
         ("map all.csv -o new.lgm --lengthscale 1,2,3", "one for each of east, north"),
         ("map all.csv -o new.lgm --noise-std -1", "positive"),
-        ("map all.csv -o new.lgm --lengthscale 1e-4 --memory-limit 0.001", "would take about"),
+        ("map all.csv -o new.lgm --kernel rbf --lengthscale 1e-4 --memory-limit 0.001", "would take about"),
+        ("map all.csv -o new.lgm --spacing 0.5", "--spacing needs --kernel"),
+        ("map all.csv -o new.lgm --kernel rbf --spacing 2", "from 0.3 to 1"),
+        ("map all.csv -o new.lgm --kernel rbf --fields 2", "only be given for --kernel matern"),
+        ("map all.csv -o new.lgm --smoothness 1.5", "In 2-D, --smoothness is 1 or 2"),
+        ("map all.csv -o new.lgm --fields 2 --lengthscale 2", "one field"),
+        ("map all.csv -o new.lgm --period up=360", "as in north=360"),
+        ("map all.csv -o new.lgm --period north=0", "positive"),
+        ("map all.csv -o new.lgm --like site.lgm --no-trend", "cannot also be given"),
+        ("map all.csv -o new.lgm --like site.lgm --smoothness 0", "cannot also be given"),
+        ("map all.csv -o new.lgm --like site.lgm --memory-limit 0", "only option is --memory-limit"),
+        ("map all.csv second.csv -o new.lgm --noise-std 1,2,3", "one for each of all.csv, second.csv"),
         ("map site.lgm -o new.lgm", "site.lgm is not"),
         ("update site.lgm second.csv bad.csv", "bad.csv, line 3, column 'depth'"),
         ("update site.lgm second.csv --inputs east,East", "one role"),
@@ -213,7 +219,8 @@ def test_demo():
 
 def test_sound(public_data):
     localgrid(
-        "map -o sound.lgm --lengthscale 10.895 --signal-std 0.009 --noise-std 0.002", public_data / "sound/train.csv.gz"
+        "map -o sound.lgm --kernel rbf --lengthscale 10.895 --signal-std 0.009 --noise-std 0.002",
+        public_data / "sound/train.csv.gz",
     )
     localgrid("predict -o out.csv sound.lgm", public_data / "sound/test.csv.gz")
     found = pd.read_csv("out.csv")
