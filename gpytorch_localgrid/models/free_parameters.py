@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from gpytorch.constraints import GreaterThan, Positive
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
-from gpytorch.likelihoods.noise_models import HomoskedasticNoise
+from gpytorch.likelihoods.noise_models import MultitaskHomoskedasticNoise
 from torch import Tensor, nn
 
 from .hyperparameters import assign, float64_copy, measurement_noise, natural_values, parameters_with_constraints
@@ -69,7 +69,7 @@ class FreeModules:
         if sources is not None:
             shape = torch.Size([int(sources.max()) + 1])
             with torch.device("cpu"):
-                noises = HomoskedasticNoise(None, Positive(), shape, data.y.shape[1])
+                noises = MultitaskHomoskedasticNoise(data.y.shape[1], None, Positive(), shape)
             self.modules["sources"] = noises.to(data.y)
         if sources is not None or not learns_noise(modules["likelihood"], data.noise):
             self.modules["likelihood"].requires_grad_(False)
