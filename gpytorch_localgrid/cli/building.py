@@ -1,7 +1,7 @@
 """From a survey to a map of it: fit each kernel that is in question, keep the better, and estimate its error."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from linear_operator.utils.errors import NotPSDError
 from .._errors import AccuracyWarning, MapSizeError
 from ..io.survey import CHOICE, SCORES, Columns, Survey
 from ..models import kernel_choice, recipes, surveying
+from ..models.gmrf import GMRF
 from ..models.surveying import AnyMap
 from . import reports, sizing, steps
 from .console import progress
@@ -36,13 +37,8 @@ def build(candidates: dict[str, list[AnyMap]], survey: Survey, files: Sequence[P
     name, best, reason = _best(candidates, survey, _joined(held))
     for warning in best.warned:
         warnings.warn(warning.message, stacklevel=1)
-    if learns_kernel and len(survey.x) < recipes.FEW_ROWS:
-        warnings.warn(
-            f"A kernel fitted to {len(survey.x)} rows is a guess, and its error bars may be far too narrow. Give "
-            "--lengthscale, --signal-std and --noise-std if you know them.",
-            AccuracyWarning,
-            stacklevel=1,
-        )
+    for doubt in _doubts(best.gp, survey.x) if learns_kernel else []:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=1)
     if reason or why:
         best.gp.metadata[CHOICE] = f"Chose the {name} kernel: {reason or why}."
     reports.print_hyperparameters(best.gp)
@@ -107,6 +103,23 @@ def _build_one(name: str, maps: list[AnyMap], survey: Survey, held_rows: np.ndar
             recipes.set_noise(gp, np.median(survey.noise, 0))
         steps.add(gp, survey.without(held_rows))
     return _Built(gp, survey, noises, warned)
+
+
+def _doubts(gp: AnyMap, x: np.ndarray) -> Iterator[str]:
+    """About a fitted kernel."""
+    if (rows := len(x)) < recipes.FEW_ROWS:
+        yield (
+            f"A kernel fitted to {rows} rows is a guess, and its error bars may be far too narrow. Give --lengthscale, "
+            "--signal-std and --noise-std if you know them."
+        )
+    if isinstance(gp, GMRF) and gp._options.spacing:
+        # A fitted lengthscale is at least one cell, and means nothing if a few cells cover the whole area.
+        detail = np.minimum(surveying.shortest_lengths(gp), np.ptp(x, axis=0) / 3)
+        if (detail < 1.05 * np.array(gp._options.spacing)).all():
+            yield (
+                "The lattice is too wide for this field, whose finer detail is taken for noise. Lower --spacing, which "
+                "is in the inputs' units, or leave it out."
+            )
 
 
 def _scored_and_completed(gp: AnyMap, survey: Survey, held: dict[int, np.ndarray]) -> AnyMap:

@@ -160,7 +160,6 @@ def test_a_noise_per_file_in_either_order_is_a_noise_column():
 @pytest.mark.usefixtures("sensors")
 @pytest.mark.parametrize("files", ["fine.csv coarse.csv", "coarse.csv fine.csv"], ids=["fine-first", "coarse-first"])
 @pytest.mark.parametrize("options", ["--kernel rbf", "--fields 1 --smoothness 2 --spacing 0.5"], ids=["rbf", "matern"])
-@pytest.mark.xfail(raises=TypeError, strict=False, reason="FreeModules passes HomoskedasticNoise a number of tasks")
 def test_the_noise_of_each_file_is_learned(files, options):
     report = localgrid(f"map {files} -o site.lgm {options}")
     found = {name: float(value) for name, value in re.findall(r"Noise std of (\w+).csv: ([\d.]+)", report)}
@@ -220,6 +219,12 @@ def test_few_rows_get_a_warning_and_no_trend(count):
     result = outcome("map all.csv -o site.lgm --kernel matern")
     assert f"fitted to {count} rows is a guess" in result.stderr
     assert abs(predicted("site.lgm", [[1e4, 1e4]])["mean"][0] - 50) < 10
+
+
+@WARNS
+def test_a_spacing_too_wide_gets_a_warning():
+    write("all.csv", *simulated(100))
+    assert "Lower --spacing" in outcome("map all.csv -o site.lgm --kernel matern --spacing 1000").stderr
 
 
 def test_a_constant_target_is_refused():
