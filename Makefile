@@ -24,6 +24,8 @@ bench: $(VENV)/.extra-bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/drop_in.py
 	$(BIN)/python benchmarks/scale.py globe
+	$(BIN)/python benchmarks/gmrf_lattice.py
+	$(BIN)/python benchmarks/fusion.py
 
 $(VENV)/.core: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=...")'

@@ -1,9 +1,10 @@
 """A GMRF on square lattices with one measurement per cell. Each case runs in a process of its own, for its peak memory.
 
-python benchmarks/gmrf_lattice.py [growth | twins | memory | splu] [SIDE]
+python benchmarks/gmrf_lattice.py [accuracy | growth | twins | memory | splu] [SIDE]
 """
 
 import contextlib
+import itertools
 import multiprocessing
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -13,7 +14,8 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
-from common import header, mean_and_std, noise_model, peak_gigabytes, row, stopwatch
+from common import header, mean_and_std, noise_model, peak_gigabytes, rms, row, stopwatch
+from peers import DenseGP
 
 import gpytorch_localgrid as lg
 from gpytorch_localgrid import _compiled
@@ -81,6 +83,27 @@ def splu(side=1000):
         row(name, "mean", seconds, peak, float(np.abs(mean - weights).max()))
 
 
+def accuracy():
+    """Beside the dense GP of the continuous kernel, at the spacing that follows from the kernel and the noise."""
+    header("field", "noise", "spacing", "RMS error of the mean, in std", "RMS error of the std", "its worst error")
+    cases = {"1-D, nu = 1.5": (1, 1.5, 1), "nu = 1": (2, 1, 1), "nu = 2": (2, 2, 1), "nu = 1, slanted 3:1": (2, 1, 3)}
+    for (name, (dims, nu, stretch)), noise in itertools.product(cases.items(), (0.1, 0.5)):
+        torch.manual_seed(0)
+        kernel = lg.WhittleMaternKernel(nu, rotated=stretch > 1).requires_grad_(False)
+        kernel.lengthscale = 1.0
+        if stretch > 1:
+            kernel.lengthscale, kernel.angle = torch.tensor([stretch, 1.0]), 0.6
+        x, queries = (torch.rand(count, dims) * 50 ** (1 / dims) for count in (500, 1000))
+        y = torch.linalg.cholesky(kernel(x).to_dense() + noise**2 * torch.eye(500)) @ torch.randn(500)
+        gp = lg.GMRF(kernel, noise_model(noise)).update(x, y)
+        (mean, std), (true_mean, true_std) = (
+            mean_and_std(each, queries) for each in (gp, DenseGP(x, y, noise, kernel))
+        )
+        errors = std / true_std - 1
+        shares = (f"{value:.1%}" for value in (rms(errors), errors.abs().max()))
+        row(name, noise, min(gp.spacing), rms((mean - true_mean) / true_std), *shares)
+
+
 def growth(side=1000):
     header("lattice", "nodes with padding", "update, s", "solve, s", "queries, s", "total, s", "peak memory, GB")
     for own in (round(side * 10 ** (power / 4)) for power in range(-4, 1)):
@@ -113,6 +136,6 @@ def memory(side=400):
 
 if __name__ == "__main__":
     # A process starts with its parent's peak memory, so the part that brings a matrix into this one comes last.
-    parts = {"growth": growth, "twins": twins, "memory": memory, "splu": splu}
+    parts = {"accuracy": accuracy, "growth": growth, "twins": twins, "memory": memory, "splu": splu}
     for name in sys.argv[1:2] or parts:
         parts[name](*map(int, sys.argv[2:]))

@@ -25,16 +25,17 @@ class _Built(NamedTuple):
     warned: list[warnings.WarningMessage]
 
 
-def build(candidates: dict[str, list[AnyMap]], survey: Survey, files: Sequence[Path], why: str = "") -> AnyMap:
+def build(candidates: dict[str, list[AnyMap]], survey: Survey, files: Sequence[Path], why: str, nested: bool) -> AnyMap:
     """The map of the whole survey. Its fit and its scores leave out some rows, which are added last.
 
     Args:
         candidates: by the names of one or two kernels, the empty maps that `recipes.learn` picks from.
         why: the reason that there is only one, if the user did not choose it.
+        nested: as for `recipes.learn`.
     """
     held = surveying.held_out_rows(*survey.x.shape)
     learns_kernel, learns_noise = recipes.learns(next(iter(candidates.values()))[0])
-    name, best, reason = _best(candidates, survey, _joined(held))
+    name, best, reason = _best(candidates, survey, _joined(held), nested)
     for warning in best.warned:
         warnings.warn(warning.message, stacklevel=1)
     for doubt in _doubts(best.gp, survey.x) if learns_kernel else []:
@@ -64,12 +65,14 @@ def build_like(model: AnyMap, survey: Survey, own_noise: bool, device: torch.dev
     return _scored_and_completed(gp, survey, held)
 
 
-def _best(candidates: dict[str, list[AnyMap]], survey: Survey, held_rows: np.ndarray) -> tuple[str, _Built, str]:
+def _best(
+    candidates: dict[str, list[AnyMap]], survey: Survey, held_rows: np.ndarray, nested: bool
+) -> tuple[str, _Built, str]:
     """The kernel's name, its map of all rows but the held ones, and the reason if there was a choice."""
     built, failures = {}, {}
     for name, maps in candidates.items():
         try:
-            built[name] = _build_one(name, maps, survey, held_rows)
+            built[name] = _build_one(name, maps, survey, held_rows, nested)
         except (ValueError, NotPSDError) as error:
             failures[name] = error
     if not built:
@@ -89,13 +92,13 @@ def _best(candidates: dict[str, list[AnyMap]], survey: Survey, held_rows: np.nda
     return name, built[name], why
 
 
-def _build_one(name: str, maps: list[AnyMap], survey: Survey, held_rows: np.ndarray) -> _Built:
+def _build_one(name: str, maps: list[AnyMap], survey: Survey, held_rows: np.ndarray, nested: bool) -> _Built:
     """Its warnings are kept back, as they only matter if it is chosen."""
     with warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always")
         training = survey.without(held_rows)
         with progress(f"Fitting the {name} kernel"):
-            gp, noises = recipes.learn(maps, training.measurements, training.files)
+            gp, noises = recipes.learn(maps, training.measurements, training.files, nested)
         if noises is not None:
             survey = survey._replace(noise=noises[survey.files])
         if survey.noise is not None and recipes.learns(gp)[1]:

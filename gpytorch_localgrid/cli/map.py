@@ -74,4 +74,4 @@ def run(
     for gp in (gp for maps in candidates.values() for gp in maps):
         gp.to(place)
         gp.metadata, gp.memory_limit = columns.as_metadata(), limit
-    steps.write(building.build(candidates, survey, files, why), output)
+    steps.write(building.build(candidates, survey, files, why, nested=fields is None), output)

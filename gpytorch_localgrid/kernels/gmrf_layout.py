@@ -84,7 +84,7 @@ class Layout(NamedTuple):
     def space(self, domain: Domain, cells: Tensor, fields: list[Field]) -> Space:
         """The nodes around these cells, for fields in local units."""
         extent = domain.widened([], cells)
-        domain.check_size(extent, fields, self.memory_limit, _WITH_GRADIENT * self.entries)  # type: ignore[arg-type]
+        domain.check_size(extent, fields, self.memory_limit, _WITH_GRADIENT * self.entries)
 
         def build() -> Space:
             space = Space(domain.elements(extent, fields, cells.device), fields, cells.device)

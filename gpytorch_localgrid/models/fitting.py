@@ -56,17 +56,22 @@ def fit(
 
 
 def fit_best(
-    maps: Sequence[Map], x: np.ndarray, y: np.ndarray, noise: np.ndarray | None, sources: np.ndarray | None
+    maps: Sequence[Map],
+    x: np.ndarray,
+    y: np.ndarray,
+    noise: np.ndarray | None,
+    sources: np.ndarray | None,
+    nested: bool,
 ) -> tuple[Map, np.ndarray | None]:
     """`fit` the `GMRF` that the data favour, or the one other map. The rest are left as they were.
 
     With `sources`, a noise is learned for each of those in place of the likelihood's. They are returned too, as
-    (sources, outputs) variances.
+    (sources, outputs) variances. `nested` is `GMRFSearch`'s.
     """
     data = _fitting_data(maps[0], x, y, noise, False)
     numbers = None if sources is None else torch.from_numpy(sources).to(data.x.device)
     models = [PatchLikelihood(named_modules(gp), data, numbers) for gp in maps]
-    best = _learn(Search, maps, models, 0, lambda: None)
+    best = _learn(Search, maps, models, 0, lambda: None, nested)
     noises: Any = None if sources is None else models[best].modules["sources"].noise
     return maps[best], None if noises is None else noises.detach().cpu().numpy()
 
@@ -87,12 +92,13 @@ def _learn(
     models: list[PatchLikelihood],
     seed: int,
     progress: Callable[[], object],
+    nested: bool = False,
 ) -> int:
     """Returns which of the maps was chosen."""
     best = 0
     if isinstance(maps[0], GMRF):
         pairs = zip(maps, models, strict=True)
-        searches = [GMRFSearch(gp, model, np.random.default_rng(seed), progress) for gp, model in pairs]
+        searches = [GMRFSearch(gp, model, np.random.default_rng(seed), progress, nested) for gp, model in pairs]
         losses = [each.begin(before) for each, before in zip(searches, [None, *searches], strict=False)]
         best = int(np.argmin(losses + (_MARGIN + 3 / len(models[0].data.x)) * np.arange(len(losses))))
         maps[best]._domain = searches[best].finish()

@@ -156,7 +156,9 @@ class GMRFContent:
     def _check_mean_repeats(self, x: Tensor) -> None:
         if not isinstance(domain := self.domain, LatticeDomain) or not any(domain.periods):
             return
-        shifts = torch.diag(x.new_tensor([(p or 0) * step for p, step in zip(domain.periods, domain.steps, strict=True)]))
+        shifts = torch.diag(
+            x.new_tensor([(p or 0) * step for p, step in zip(domain.periods, domain.steps, strict=True)])
+        )
         here, *there = (mean_values(self.fixed.mean, x + shift) for shift in (0, *shifts))
         spread = math.sqrt(min(sum(field.variance.item() for field in fields) for fields in self.fields))
         if any((values - here).abs().max() > 1e-4 * spread for values in there):

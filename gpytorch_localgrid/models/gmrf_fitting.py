@@ -1,5 +1,6 @@
 """Learn a GMRF's hyperparameters by its exact marginal likelihood, and lay out its lattice."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,6 +22,9 @@ from .starting import central_extent, project_trend, start_mean
 # Most steps are taken on a small part of the data. Each stage: its nodes, its measurements, and its steps.
 _FIRST, _LAST = (15_000, 30_000, 30), (250_000, 500_000, 3)
 _TOLERANCE = 1e-4  # a step that would gain less log likelihood per measurement is the last, and is not checked
+# A regional field's lengthscale as a share of the area's extent, and at least over that of the next field.
+_REGIONAL, _LEAST_STRETCH = 0.25, 4
+_ROOM = 0.6  # the share of the memory limit up to which there is room for it
 _MOST_MEAN_PARAMETERS = 64
 _NOISE_UNIT = 2.0  # the longest step in the logarithm of the noise, which may have far to fall
 
@@ -32,15 +36,22 @@ class _Stage(NamedTuple):
 
 
 class GMRFSearch:
-    """Starting values from the data, and then Newton's method. It changes the copies in `model`, not the map."""
+    """Starting values from the data, and then Newton's method. It changes the copies in `model`, not the map.
 
-    def __init__(self, gp: GMRF, model: FreeModules, rng: np.random.Generator, on_step: Callable[[], object]) -> None:
+    Args:
+        nested: the kernel is the library's own sum of fields, to be fitted as geostatisticians nest structures. All
+            get one shape, and a large survey may get a further, regional field, which is added to the map's kernel too.
+    """
+
+    def __init__(
+        self, gp: GMRF, model: FreeModules, rng: np.random.Generator, on_step: Callable[[], object], nested: bool
+    ) -> None:
         if sum(free.raw.numel() for free in model.learned if free.path.startswith("mean")) > _MOST_MEAN_PARAMETERS:
             raise ValueError(
                 f"fit learns at most {_MOST_MEAN_PARAMETERS} parameters of a GMRF's mean. Freeze them with "
                 "requires_grad_(False), or train an ExactGP with a GMRFKernel."
             )
-        self.model, self.rng, self.on_step, self.periods = model, rng, on_step, gp._options.period
+        self.gp, self.model, self.rng, self.on_step, self.nested = gp, model, rng, on_step, nested
         self.terms, self.sample = terms_of(model.modules["kernel"]), rng.permutation(len(model.data.x))[:50_000]
         self.extent = central_extent(model.data, self.sample)
         mesh = gp._domain if isinstance(gp._domain, MeshDomain) else None
@@ -52,7 +63,7 @@ class GMRFSearch:
         Args:
             like: a search to start from, which has begun on modules that differ only in their smoothness.
         """
-        self._unproject = project_trend(self.model, self.layout.aspect, self.periods)
+        self._unproject = project_trend(self.model, self.layout.aspect, self.gp._options.period)
         self.variance = start_mean(self.model, self.sample, self.extent)
         self._start()
         if like:
@@ -65,9 +76,30 @@ class GMRFSearch:
         stage, rounds = self._stage, 2 * bool(self.model.learned)
         while rounds and self.layout.adapt(self._fields(), self._low_noise()):
             stage, rounds = self._minimise(*_FIRST, last=False), rounds - 1
-        stage = stage if stage.saw_all else self._minimise(*_LAST, last=True)
+        if not stage.saw_all:
+            self._add_regional_field()
+            stage = self._minimise(*_LAST, last=True)
         self._unproject()
         return stage.domain
+
+    def _add_regional_field(self) -> None:
+        """If the area is far larger than the longest field, one more carries the map across wide gaps.
+
+        Its size is held: the likelihood, which most measurements' near neighbours decide, would shorten it.
+        """
+        stretch = _REGIONAL * (self.extent / widths_of(self._fields())[-1]).max()
+        if not self.nested or len(self.terms) != 2 or stretch < _LEAST_STRETCH or len(self.extent) == 1:
+            return
+        if self.layout.memory_share > _ROOM:
+            return
+        last = [free for free in self.model.learned if free.path.startswith("kernel.kernels.1.")]
+        term, added = copy.deepcopy((self.model.modules["kernel"].kernels[1], last))  # type: ignore[index]
+        for free in added:
+            free.set(free.value * {"lengthscale": stretch, "outputscale": 0.5}.get(free.role, 1))
+        self.model.learned += [free._replace(path=free.path.replace(".1.", ".2.", 1)) for free in added]
+        self.model.modules["kernel"].kernels.append(term)  # type: ignore[union-attr, operator]
+        self.gp.covar_module.kernels.append(copy.deepcopy(self.gp.covar_module.kernels[1]))
+        self.terms = terms_of(self.model.modules["kernel"])
 
     def _minimise(self, nodes: int, points: int, steps: int, last: bool) -> _Stage:
         domain = self._domain()  # which may widen the cells
@@ -77,7 +109,7 @@ class GMRFSearch:
         saw_all = len(rows) == len(self.model.data.x)
         tolerance = 0.05 + _TOLERANCE * len(rows) * (1 if saw_all or last else 3)
         while True:
-            built, newton = lengths_of(self._fields()), Newton(self.model, domain, rows, self.on_step)
+            built, newton = lengths_of(self._fields()), Newton(self.model, domain, rows, self.on_step, self.nested)
             for _ in newton.steps(self._limits(domain), tolerance, steps):
                 # The padding and the coarser cells follow the lengthscales, so they are made again if those go far.
                 moved, steps = lengths_of(self._fields()) / built, steps - 1
@@ -119,8 +151,8 @@ class GMRFSearch:
     def _start(self) -> None:
         """Lengthscales from a few cells up to a part of the area, with the variance mostly in the longer ones."""
         count, shortest = len(self.terms), 8 * self.layout.steps
-        reach = max((self.extent / shortest).max() / 8, 4 ** (count - 1))
-        shares = 4.0 ** np.arange(count) / (4.0 ** np.arange(count)).sum()
+        reach = max((self.extent / shortest).max() / (8 if count < 3 else 4), 4 ** (count - 1))
+        shares = np.minimum(4.0 ** np.arange(count), 4) / (4 * count - 3)
         for number, (term, scales) in enumerate(self.terms):
             lengths = shortest * reach ** (number / (count - 1) if count > 1 else 0.5)
             for free in self._own(term, "angle"):
@@ -138,8 +170,8 @@ class GMRFSearch:
     def _start_like(self, other: "GMRFSearch") -> None:
         """A smoother field has about the same correlations at a shorter lengthscale."""
         for mine, theirs in zip(covariance_parameters(self.model), covariance_parameters(other.model), strict=True):
-            ratio = (theirs.owner.nu / mine.owner.nu) ** 0.75 if mine.role == "lengthscale" else 1  # type: ignore[operator]
-            mine.set(theirs.value * ratio)
+            owners: Any = (theirs.owner, mine.owner)
+            mine.set(theirs.value * ((owners[0].nu / owners[1].nu) ** 0.75 if mine.role == "lengthscale" else 1))
         self.finest = other.finest
 
     def _limits(self, domain: Domain) -> Limits:

@@ -48,6 +48,7 @@ class Layout:
     ) -> None:
         self.mesh, self.aspect, self._coarsening = mesh, aspect, 1.0
         self._x, self._host_x, self._options, self._memory_limit = x, x.cpu().numpy(), options, memory_limit
+        self.memory_share = 0.0  # of the limit, that the last lattice would take
         self._lay_out()
 
     @property
@@ -73,8 +74,8 @@ class Layout:
             multiples[finest] = 1
             domain = self._options.domain(self.steps.tolist(), multiples.tolist(), self._origin)
             fields = [domain.local_field(field) for field in outputs[0]]
-            fits = len(outputs) * domain.needed_bytes(self._runs, fields) < 0.8 * self._memory_limit
-            if fits or self._options.spacing or self.nodes < 100:
+            self.memory_share = len(outputs) * domain.needed_bytes(self._runs, fields) / max(self._memory_limit, 1)
+            if self.memory_share < 0.8 or self._options.spacing or self.nodes < 100:
                 domain.check_size(self._runs, fields, self._memory_limit, len(outputs))
                 return domain
             self._coarsening *= 1.2

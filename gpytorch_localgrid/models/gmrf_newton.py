@@ -14,7 +14,7 @@ from ..spde.elements import Domain
 from ..spde.fields import Field, fields_of
 from ..spde.likelihood import Design, Likelihood
 from .free_parameters import Free, FreeModules
-from .gmrf_turns import turns_of
+from .gmrf_turns import one_shape, turns_of
 from .hyperparameters import mean_values
 from .patch_likelihood import prior_terms
 
@@ -39,13 +39,17 @@ def flat(tensors: list[Tensor]) -> np.ndarray:
 class Newton:
     """On some rows of the data. The mean and the covariance are nearly independent, so each has a step of its own."""
 
-    def __init__(self, model: FreeModules, domain: Domain, rows: np.ndarray, on_step: Callable[[], object]) -> None:
+    def __init__(
+        self, model: FreeModules, domain: Domain, rows: np.ndarray, on_step: Callable[[], object], tied: bool
+    ) -> None:
+        """If `tied`, the rotated fields have one shape, and keep it."""
         self._model, self._domain, self._on_step = model, domain, on_step
         self._rows = torch.from_numpy(rows).to(model.data.x.device)
         self._x, self._y = model.mean_inputs[self._rows], model.data.y[self._rows]
         self._mean = [free for free in model.learned if free.path.startswith("mean")]
         self._free = covariance_parameters(model)
         self._turns = turns_of(self._free)
+        self._searched, self._spread = one_shape(self._turns if tied else [], len(_raw(self._free)))
         with torch.no_grad():
             points = domain.local(model.data.x[self._rows])
             self._designs = [Design(domain, points, fields) for fields, _ in self._covariances()]
@@ -56,7 +60,7 @@ class Newton:
 
         `tolerance` is in log likelihood.
         """
-        _place(self._free, np.clip(_raw(self._free), limits.low, limits.high))
+        self._go(limits, _raw(self._free), _raw(self._free))
         likelihoods, reach = self._evaluate(), _LONGEST
         for left in reversed(range(most)):
             here, mean, before = _raw(self._free), _raw(self._mean), self.value
@@ -66,26 +70,30 @@ class Newton:
             gradient, curvature, mean_step, mean_gain = self._derivatives(likelihoods, unit)
             while True:
                 low, high = (((end - here) / unit).clip(-reach, reach) for end in (limits.low, limits.high))
-                step = _best_in_box(gradient, curvature, low, high)
+                box, spread = (low[self._searched], high[self._searched]), self._spread
+                step = spread @ _best_in_box(gradient @ spread, spread.T @ curvature @ spread, *box)
                 expected = mean_gain - gradient @ step - step @ curvature @ step / 2
-                there = here + step * unit
-                for turn in self._turns:
-                    turn.as_shear(here, there)
-                _place(self._free, there.clip(limits.low, limits.high))
+                self._go(limits, here, here + step * unit)
                 _place(self._mean, mean + mean_step)
-                if expected < tolerance or not left:
+                if not (left and expected >= tolerance):
                     return
                 likelihoods = []  # the old factors go before the new ones come
                 try:
                     likelihoods = self._evaluate()
                 except NotPSDError:
                     self.value = math.inf
-                gain, length = before - self.value, np.abs(step).max(initial=0)
-                reach = length / 2.5 if gain < 0.4 * expected else min(2 * reach, _LONGEST)
+                gain, length = before - self.value, np.abs(step[self._searched]).max(initial=0)
+                reach = min(2 * reach, _LONGEST) if gain >= 0.4 * expected else length / 2.5
                 if gain > 0:
                     break
                 self.value, mean_step, mean_gain = before, mean_step / 3, mean_gain / 3
             yield
+
+    def _go(self, limits: Limits, here: np.ndarray, there: np.ndarray) -> None:
+        """Parameters that are not searched follow the others, wherever the limits stop those."""
+        for turn in self._turns:
+            turn.as_shear(here, there)
+        _place(self._free, here + self._spread @ (there.clip(limits.low, limits.high) - here)[self._searched])
 
     def _covariances(self) -> list[tuple[list[Field], Tensor]]:
         """The fields and the noise of each output."""

@@ -53,3 +53,20 @@ def turns_of(free: list[Free]) -> list[Turn]:
         for lengths in [places.get((id(each.owner), "lengthscale"))]
         for entry in range(each.raw.numel())
     ]
+
+
+def one_shape(turns: list[Turn], size: int) -> tuple[np.ndarray, np.ndarray]:
+    """For fields that keep the first one's ellipse, each at a size of its own. A third field also keeps its area.
+
+    Returns the parameters that are searched, and the (size, searched) matrix that makes a step in all from theirs.
+    """
+    spread, searched = np.eye(size), np.ones(size, bool)
+    for entry in {turn.entry for turn in turns}:
+        places = [(turn.angle, turn.lengths) for turn in turns if turn.entry == entry and turn.lengths is not None]
+        for number, (angle, first) in enumerate(places[1:], 2):
+            narrowing = spread[places[0][1] + 1] - spread[places[0][1]]
+            spread[angle] = spread[places[0][0]]
+            spread[first] = spread[first] if number < 3 else -narrowing / 2
+            spread[first + 1] = spread[first] + narrowing
+            searched[[angle, first, first + 1]] = False, number < 3, False
+    return searched, spread[:, searched]

@@ -75,7 +75,9 @@ def empty_like(gp: AnyMap) -> AnyMap:
     return twin
 
 
-def learn(maps: Sequence[Any], rows: Measurements, sources: np.ndarray) -> tuple[AnyMap, np.ndarray | None]:
+def learn(
+    maps: Sequence[Any], rows: Measurements, sources: np.ndarray, nested: bool
+) -> tuple[AnyMap, np.ndarray | None]:
     """Pick one of the maps, and set all that was not given.
 
     Also returns the (sources, outputs) noise variances, if they were learned and differ.
@@ -83,12 +85,13 @@ def learn(maps: Sequence[Any], rows: Measurements, sources: np.ndarray) -> tuple
     Args:
         maps: one, or those of `matern_maps`.
         sources: the number of the file that each row came from.
+        nested: whether the fields share one shape, and a large survey may get one more.
     """
     gp, counts = maps[0], np.bincount(sources)
     learns_noise, variances = rows.noise is None and _is_free(gp.likelihood), None
     if learns_noise or _is_free(gp.covar_module):
         apart = learns_noise and 1 < len(counts) <= _MOST_SOURCES and counts.min() >= _LEAST_PER_SOURCE
-        gp, variances = fit_best(maps, *rows, sources if apart else None)
+        gp, variances = fit_best(maps, *rows, sources if apart else None, nested)
     if rows.noise is not None and _is_free(gp.likelihood):
         set_noise(gp, np.median(rows.noise, 0))
     if not (learns_noise or _is_free(gp.covar_module)):

@@ -99,7 +99,9 @@ class _DissectionFactor(Factor):
     def __init__(self, plan: DissectionPlan, values: Tensor) -> None:
         self._plan = plan
         # NumPy asks the system for large pages, which saves much of the time that fresh memory costs.
-        self._panels = torch.from_numpy(np.empty(plan.factor_size)) if values.is_cpu else values.new_empty(plan.factor_size)
+        self._panels = (
+            torch.from_numpy(np.empty(plan.factor_size)) if values.is_cpu else values.new_empty(plan.factor_size)
+        )
         top = self._torch_levels()
         buffer = values.new_zeros(plan.level_sizes[top - 1])
         sound = top == len(plan.levels) or subtrees.eliminate(self._below(top), values.numpy(), buffer.numpy())

@@ -143,7 +143,7 @@ def test_each_source_gets_its_noise_and_the_smoothness_is_chosen():
     x, sources = uniform(1000, [60.0]), np.arange(1000) % 2
     y = draw(matern(nu=2.5), x, tensor([0.03, 0.5])[sources])
     maps = [lg.GMRF(matern(nu=nu), gaussian(1.0)) for nu in (0.5, 2.5)]
-    best, noises = fit_best(maps, x.numpy(), y.numpy(), None, sources)
+    best, noises = fit_best(maps, x.numpy(), y.numpy(), None, sources, False)
     assert best is maps[1]
     assert np.sqrt(noises[:, 0]) == pytest.approx([0.03, 0.5], rel=0.15)
 
@@ -208,3 +208,14 @@ def test_on_another_device(device):
     moved = lg.fit(copy.deepcopy(gp).to(device), x.to(device), y.to(device))
     for found, expected in zip(moved.parameters(), lg.fit(gp, x, y).parameters(), strict=True):
         torch.testing.assert_close(found.cpu(), expected, rtol=1e-3, atol=1e-3)
+
+
+def test_nested_fields_share_a_shape_and_a_wide_area_gets_a_regional_one(monkeypatch):
+    monkeypatch.setattr(gmrf_fitting, "_FIRST", (1500, 600, 30))
+    x, y = survey(matern([0.8, 0.4], 1.0, 0.5) + matern([2.4, 1.2], 1.0, 0.5), 1000, (60.0, 5.0), 0.1)
+    gp = lg.GMRF(matern(angle=0.0) + matern(angle=0.0), gaussian(1.0), spacing=0.3, padding=2)
+    fit_best([gp], x.numpy(), y.numpy(), None, None, nested=True)
+    shapes = torch.stack([field.diffusion / field.diffusion.trace() for field in fields_of(gp.covar_module)])
+    assert len(shapes) == len(gp._domain.multiples) == 3
+    assert (shapes - shapes[0]).abs().max() < 1e-9
+    assert gp.update(x, y)(x).variance.max() < 1
