@@ -21,7 +21,9 @@ from .starting import central_extent, project_trend, start_mean
 
 # Most steps are taken on a small part of the data. Each stage: its nodes, its measurements, and its steps.
 _FIRST, _LAST = (15_000, 30_000, 30), (250_000, 500_000, 3)
-_TOLERANCE = 1e-4  # a step that would gain less log likelihood per measurement is the last, and is not checked
+# A step that should gain less log likelihood than this per measurement is the last. The final one must be small: the
+# coarser fields, which decide the map in wide gaps, move the likelihood by little however many measurements there are.
+_TOLERANCE, _FINAL_TOLERANCE = 3e-4, 2e-5
 # A regional field's lengthscale as a share of the area's extent, and at least over that of the next field.
 _REGIONAL, _LEAST_STRETCH = 0.25, 4
 _ROOM = 0.6  # the share of the memory limit up to which there is room for it
@@ -107,7 +109,7 @@ class GMRFSearch:
             return _Stage(domain, 0.0, True)
         rows = np.sort(self.rng.permutation(self.layout.rows_on(nodes, 3 if last else 2))[:points])
         saw_all = len(rows) == len(self.model.data.x)
-        tolerance = 0.05 + _TOLERANCE * len(rows) * (1 if saw_all or last else 3)
+        tolerance = 0.05 + len(rows) * (_FINAL_TOLERANCE if saw_all or last else _TOLERANCE)
         while True:
             built, newton = lengths_of(self._fields()), Newton(self.model, domain, rows, self.on_step, self.nested)
             for _ in newton.steps(self._limits(domain), tolerance, steps):
