@@ -61,7 +61,7 @@ class Newton:
         `tolerance` is in log likelihood.
         """
         self._go(limits, _raw(self._free), _raw(self._free))
-        likelihoods, reach = self._evaluate(), _LONGEST
+        likelihoods, reach = self._evaluate(), _LONGEST / 2  # a step that fails costs a factorisation
         for left in reversed(range(most)):
             here, mean, before = _raw(self._free), _raw(self._mean), self.value
             unit = limits.unit.copy()
