@@ -166,6 +166,9 @@ class BaseMap(gpytorch.Module, ABC, Generic[Held]):
                 raise ValueError(f"The maps cannot be merged: they have {mine} and {its} {name}.")
         return theirs
 
+    def _read_batch(self, x: Any, y: Any, noise: Any, skip_invalid: bool) -> inputs.Batch:
+        return inputs.read_batch(x, y, noise, *self._shape(), self._device(), skip_invalid)
+
     def _read_queries(self, x: Any) -> tuple[Tensor, Tensor, list[float], list[float]]:
         """x as (..., n, d), then flat and in float64 on the map's device, and its least and greatest coordinates."""
         x = inputs.as_points(inputs.as_tensor(x, "x"), self._shape()[0])

@@ -14,7 +14,7 @@ from .free_parameters import LEAST_ALPHA, LEAST_NOISE, FreeModules, write_back
 from .gmrf import GMRF
 from .gmrf_fitting import GMRFSearch
 from .hyperparameters import check_modules, declared_dims, float64_copy, mean_values, show
-from .inputs import Batch, read_batch
+from .inputs import Batch
 from .local_grid_gp import LocalGridGP
 from .patch_likelihood import PatchLikelihood, named_modules
 from .patches import PATCH_SIZE, nearest_distance, pick_patches, shortest_lengths
@@ -118,7 +118,7 @@ def _fitting_data(gp: LocalGridGP | GMRF, x: Any, y: Any, noise: Any, skip_inval
             "This map already holds data under its present hyperparameters. Call reset(), then fit, then update."
         )
     check_modules(gp.covar_module, gp.likelihood, gp.mean_module)
-    data = read_batch(x, y, noise, *gp._shape(), gp._device(), skip_invalid)
+    data = gp._read_batch(x, y, noise, skip_invalid)
     if len(data.x) < 3:
         raise ValueError(
             f"Fitting needs at least 3 measurements, and got {len(data.x)}. Set the hyperparameters by hand."

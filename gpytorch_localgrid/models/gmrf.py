@@ -116,7 +116,7 @@ class GMRF(BaseMap[GMRFContent]):
 
         The arguments are those of `LocalGridGP.update`.
         """
-        batch = inputs.read_batch(x, y, noise, *self._shape(), self._device(), skip_invalid)
+        batch = self._read_batch(x, y, noise, skip_invalid)
         if len(batch.x):
             content = self._checked_content() or self._new_content(batch.y.shape[1], self._domain)
             content.warn_if_coarse(batch.low, batch.high, batch.resolution, query=False)
@@ -183,6 +183,17 @@ class GMRF(BaseMap[GMRFContent]):
         mean = torch.stack([reading.mean for reading in readings], 1)
         mean = mean + hyperparameters.mean_values(content.fixed.mean, points)
         return posterior(shaped_like(mean, x, len(readings)), readings, mean.requires_grad)
+
+    def _read_batch(self, x: Any, y: Any, noise: Any, skip_invalid: bool) -> inputs.Batch:
+        try:
+            return super()._read_batch(x, y, noise, skip_invalid)
+        except ValueError as error:
+            if "input dimensions" not in str(error) or self._content:
+                raise
+            raise ValueError(
+                f"{error} A GMRF's follow from its kernel: lg.WhittleMaternKernel with nu = 1 or 2 is 2-D, and "
+                "nu = 0.5, 1.5 or 2.5 is 1-D."
+            ) from None
 
     def _shape(self) -> tuple[int | None, int | None]:
         return len(self._options.period), super()._shape()[1]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from gpytorch.means import ConstantMean, LinearMean
 
 from ..spde.elements import Domain
 from ..spde.fields import Field, fields_of, terms_of
@@ -27,7 +28,6 @@ _TOLERANCE, _FINAL_TOLERANCE = 3e-4, 2e-5
 # A regional field's lengthscale as a share of the area's extent, and at least over that of the next field.
 _REGIONAL, _LEAST_STRETCH = 0.25, 4
 _ROOM = 0.6  # the share of the memory limit up to which there is room for it
-_MOST_MEAN_PARAMETERS = 64
 _NOISE_UNIT = 2.0  # the longest step in the logarithm of the noise, which may have far to fall
 
 
@@ -48,11 +48,13 @@ class GMRFSearch:
     def __init__(
         self, gp: GMRF, model: FreeModules, rng: np.random.Generator, on_step: Callable[[], object], nested: bool
     ) -> None:
-        if sum(free.raw.numel() for free in model.learned if free.path.startswith("mean")) > _MOST_MEAN_PARAMETERS:
-            raise ValueError(
-                f"fit learns at most {_MOST_MEAN_PARAMETERS} parameters of a GMRF's mean. Freeze them with "
-                "requires_grad_(False), or train an ExactGP with a GMRFKernel."
-            )
+        # The last step is not checked, which is only safe for a mean that is linear in its parameters.
+        for free in model.learned:
+            if free.path.startswith("mean") and type(free.owner) not in (ConstantMean, LinearMean):
+                raise ValueError(
+                    f"fit learns a GMRF's constant or linear mean, and not {free.path}. Freeze that with "
+                    "requires_grad_(False), or train an ExactGP with a GMRFKernel."
+                )
         self.gp, self.model, self.rng, self.on_step, self.nested = gp, model, rng, on_step, nested
         self.terms, self.sample = terms_of(model.modules["kernel"]), rng.permutation(len(model.data.x))[:50_000]
         self.extent = central_extent(model.data, self.sample)

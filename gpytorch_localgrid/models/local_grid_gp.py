@@ -99,7 +99,7 @@ class LocalGridGP(BaseMap[Content]):
         """
         if self._update_point(x, y, noise):
             return self
-        batch = inputs.read_batch(x, y, noise, *self._shape(), self._device(), skip_invalid)
+        batch = self._read_batch(x, y, noise, skip_invalid)
         if len(batch.x):
             content = self._checked_content() or self._new_content(batch.x.shape[1], batch.y.shape[1])
             content.check_coordinates(batch)

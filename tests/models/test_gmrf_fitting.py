@@ -219,3 +219,19 @@ def test_nested_fields_share_a_shape_and_a_wide_area_gets_a_regional_one(monkeyp
     assert len(shapes) == len(gp._domain.multiples) == 3
     assert (shapes - shapes[0]).abs().max() < 1e-9
     assert gp.update(x, y)(x).variance.max() < 1
+
+
+def test_a_network_as_the_mean_must_be_frozen():
+    network = torch.nn.Sequential(torch.nn.Linear(2, 3), torch.nn.Tanh(), torch.nn.Linear(3, 1), torch.nn.Flatten(-2))
+    gp, (x, y) = lg.GMRF(matern(), gaussian(1.0), network, spacing=0.3), survey(matern(), 100, (3.0, 3.0))
+    with pytest.raises(ValueError, match="constant or linear mean"):
+        lg.fit(gp, x, y)
+    network.requires_grad_(False)
+    assert (lg.fit(gp, x, y).update(x, y)(x).mean - y).std() < 0.3
+
+
+def test_a_kernel_for_the_other_dimension_is_named_as_the_cause():
+    gp, data = lg.GMRF(gpytorch.kernels.MaternKernel(1.5), gaussian(1.0)), survey(matern(), 10)
+    for use in (gp.update, lambda *data: lg.fit(gp, *data)):
+        with pytest.raises(ValueError, match="nu = 1 or 2 is 2-D"):
+            use(*data)
