@@ -92,3 +92,10 @@ def dense_posterior(model, queries):
     gain = torch.linalg.solve(among, joint[:count, count:]).T
     mean = model.mean_module(queries) + gain @ (y - model.mean_module(x))
     return mean, joint[count:, count:] - gain @ joint[:count, count:]
+
+
+def trend_for(name):
+    """A random linear mean, without a slope round the pipe."""
+    mean = gpytorch.means.LinearMean(len(CASES[name][1])).double()
+    mean.weights.data[-1] *= name != "pipe"
+    return mean

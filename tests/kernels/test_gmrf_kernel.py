@@ -14,7 +14,18 @@ import gpytorch_localgrid as lg
 from gpytorch_localgrid.kernels import gmrf_layout
 
 from ..reference import draw, gaussian, scaled, tensor, uniform
-from .gmrf_models import CASES, case, dense_likelihood, matern, mesh, model_of, on_nodes, rough_survey, two_scales
+from .gmrf_models import (
+    CASES,
+    case,
+    dense_likelihood,
+    matern,
+    mesh,
+    model_of,
+    on_nodes,
+    rough_survey,
+    trend_for,
+    two_scales,
+)
 from .models import Model, dense_settings, likelihood_of, with_gradient
 
 TIGHT = {"atol": 1e-9, "rtol": 1e-8}
@@ -44,7 +55,7 @@ def built(monkeypatch):
 class TestLikelihood:
     @pytest.mark.parametrize("name", CASES)
     def test_it_and_all_its_gradients_are_exact(self, name):
-        model = case(name, mean=gpytorch.means.LinearMean(len(CASES[name][1])).double())
+        model = case(name, mean=trend_for(name))
         assert_dense_likelihood(model, model.train_inputs[0].requires_grad_(), model.train_targets.requires_grad_())
 
     def test_beyond_the_size_of_a_dense_factor(self, either_settings):

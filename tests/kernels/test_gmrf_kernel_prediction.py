@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import gpytorch_localgrid as lg
 
 from ..reference import assert_within, draw, errors, gaussian, scaled, tensor, uniform
-from .gmrf_models import CASES, case, dense_posterior, matern, model_of, rough_survey
+from .gmrf_models import CASES, case, dense_posterior, matern, model_of, rough_survey, trend_for
 from .models import Model, dense_settings, likelihood_of
 
 TIGHT = {"atol": 1e-8, "rtol": 1e-8}
@@ -29,7 +29,7 @@ def assert_same(found, mean, covariance):
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_model_its_map_and_the_file_give_the_dense_posterior(name, tmp_path):
-    model, queries = case(name, mean=gpytorch.means.LinearMean(len(CASES[name][1])).double()), near_and_far(name)
+    model, queries = case(name, mean=trend_for(name)), near_and_far(name)
     expected, gp = dense_posterior(model, queries), lg.GMRF.from_exact_gp(model)
     assert gp.log_marginal_likelihood() == pytest.approx(60 * likelihood_of(model).item(), abs=1e-7)
     lg.save(gp, tmp_path / "site.lgm")

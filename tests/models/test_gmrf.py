@@ -195,7 +195,9 @@ def test_merged_means_that_agree_to_six_digits_still_differ():
 def test_a_refused_merge_changes_nothing(mine, theirs, message):
     data = CASES["nu1"].survey()
     gp = Case([ROUGH], mine).build().update(*data)
-    before, other = copy.deepcopy(gp), Case([ROUGH], theirs).build(mean=gpytorch.means.LinearMean(2)).update(*data)
+    along = gpytorch.means.LinearMean(2)
+    along.weights.data[1] = 0  # none round the pipe
+    before, other = copy.deepcopy(gp), Case([ROUGH], theirs).build(mean=along).update(*data)
     with pytest.raises(ValueError, match=message):
         gp.merge(other)
     with pytest.raises(ValueError, match="kernels differ"):
