@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from gpytorch import kernels
+from gpytorch import kernels, means
 from scipy.spatial import Delaunay
 
 import gpytorch_localgrid as lg
@@ -96,6 +96,6 @@ def dense_posterior(model, queries):
 
 def trend_for(name):
     """A random linear mean, without a slope round the pipe."""
-    mean = gpytorch.means.LinearMean(len(CASES[name][1])).double()
+    mean = means.LinearMean(len(CASES[name][1])).double()
     mean.weights.data[-1] *= name != "pipe"
     return mean
