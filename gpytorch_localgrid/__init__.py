@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from .models.fitting import fit
     from .models.gmrf import GMRF
     from .models.local_grid_gp import LocalGridGP
+    from .models.occupancy_gp import OccupancyGP
+    from .occupancy.raster import CellState, Frontier, OccupancyGrid
+    from .occupancy.sensor import SensorModel
     from .operators.block_tridiagonal import BlockTridiagonalLinearOperator
     from .operators.kronecker_toeplitz import KroneckerToeplitzLinearOperator
     from .operators.local_support import LocalSupportLinearOperator
@@ -26,6 +29,8 @@ __all__ = [
     "GMRF",
     "AccuracyWarning",
     "BlockTridiagonalLinearOperator",
+    "CellState",
+    "Frontier",
     "GMRFKernel",
     "KroneckerToeplitzLinearOperator",
     "LocalGridGP",
@@ -33,6 +38,9 @@ __all__ = [
     "LocalPrediction",
     "LocalSupportLinearOperator",
     "MapSizeError",
+    "OccupancyGP",
+    "OccupancyGrid",
+    "SensorModel",
     "WhittleMaternKernel",
     "fit",
     "load",
@@ -50,6 +58,11 @@ _HOMES = {
     "GMRF": ".models.gmrf",
     "GMRFKernel": ".kernels.gmrf_kernel",
     "WhittleMaternKernel": ".spde.matern",
+    "OccupancyGP": ".models.occupancy_gp",
+    "OccupancyGrid": ".occupancy.raster",
+    "CellState": ".occupancy.raster",
+    "Frontier": ".occupancy.raster",
+    "SensorModel": ".occupancy.sensor",
     "fit": ".models.fitting",
     "load": ".io.map_file",
     "save": ".io.map_file",

@@ -22,7 +22,7 @@ from .basis import VECTOR, WORKSPACE, Basis, Entries
 from .footprint import Footprint, box, flatten, on_device, padded_tile
 from .groups import Groups
 from .profile import KernelProfile
-from .tiles import TileArray
+from .tiles import TileArray, gather
 
 # Gaussians are cut at exp(-35), the rounding error of float64. A looser cut makes A indefinite
 # once a parked sensor has piled up enough information in one place.
@@ -61,6 +61,7 @@ class GaussianBasis(Basis):
     name = "gaussian"
     node_channels = 2
     white = True
+    cut = CUT
 
     def __init__(self, profile: KernelProfile, steps: np.ndarray) -> None:
         super().__init__(profile, steps)
@@ -70,7 +71,7 @@ class GaussianBasis(Basis):
             )
         self.channels, self._halo_scale = 2**self.dims, _HALO_SCALE[self.dims] / self.spacing
         self.height = math.sqrt(profile.variance * np.prod(self.ratios * math.sqrt(2 / math.pi)))
-        self.node_reach = math.sqrt(CUT) / self.ratios.min()
+        self.node_reach = math.sqrt(self.cut) / self.ratios.min()
         self.information_reach = self.node_reach / math.sqrt(2) + 0.5
         self.support = padded_tile(self.dims, math.floor(self.node_reach + 0.5))
         self.vector_footprint = Footprint(self.support.nodes, VECTOR)
@@ -86,11 +87,11 @@ class GaussianBasis(Basis):
 
     def entries(self, offsets: np.ndarray) -> Entries:
         exponent = 0.5 * np.square(offsets * self.ratios).sum(1)
-        scale = np.exp(-np.minimum(exponent, CUT)) * (exponent < CUT)
+        scale = np.exp(-np.minimum(exponent, self.cut)) * (exponent < self.cut)
         return Entries((exponent == 0).astype(float), scale, flatten(offsets % 2, 2), offsets // 2)
 
     def coupling_radius(self, peak: float) -> int:
-        return self.nodes_in(math.sqrt(2 * min(math.log(max(peak, 1) * 1e5), CUT)))
+        return self.nodes_in(math.sqrt(2 * min(math.log(max(peak, 1) * 1e5), self.cut)))
 
     def halo(self, peak: float) -> int:
         lengthscales = _HALO_AT_ONE + _HALO_PER_DECADE * math.log10(min(max(peak, 100), _MOST_INFORMATION))
@@ -125,9 +126,6 @@ class GaussianBasis(Basis):
             separable.splat(separable.bumps(local, self.function), weighted[..., None] * self.height)[..., 0],
         )
 
-    def combine_runs(self, local: Tensor, weights: Tensor) -> Tensor:
-        return separable.interpolate(separable.bumps(local, self.function), weights[..., None] * self.height)[..., 0]
-
     def summarise(self, groups: Groups, precision: Tensor, weighted: Tensor) -> tuple[Tensor, Tensor]:
         if not _compiled.applies(precision):
             return super().summarise(groups, precision, weighted)
@@ -153,14 +151,22 @@ class GaussianBasis(Basis):
         return torch.from_numpy(information), torch.from_numpy(vector)
 
     def combine(self, groups: Groups, nodes: TileArray) -> Tensor:
+        return self.smoothed(groups, nodes, self.support, self.function, self.height)
+
+    def smoothed(self, groups: Groups, array: TileArray, box: Footprint, bump: loops.Bump, height: float) -> Tensor:
+        """At each point, the sum of the stored values in a box around its tile, each times its Gaussian."""
+        table = array.locate(groups.tiles, box)
         if not _compiled.applies(groups.local):
-            return super().combine(groups, nodes)
+            parts = []
+            for tiles, rows, real in groups.bundles(self.rows_at_once):
+                values = gather(array.data, table[tiles], box)[..., None] * height
+                parts.append(separable.interpolate(separable.bumps(groups.local[rows], bump), values)[..., 0][real])
+            return torch.cat(parts)
         local, field = groups.local.numpy(), np.empty(len(groups.local))
-        table, support = nodes.locate(groups.tiles, self.support), self.support
 
         def work(first: int, last: int) -> None:
-            weights = nodes.data.numpy(), table[first:last], support.which, support.column
-            loops.combine(local, groups.starts[first:], *self.function, *weights, self.height, field)
+            values = array.data.numpy(), table[first:last], box.which, box.column
+            loops.combine(local, groups.starts[first:], *bump, *values, height, field)
 
-        _compiled.parallel_ranges(work, (np.diff(groups.starts) + 10) * len(support) // 5)
+        _compiled.parallel_ranges(work, (np.diff(groups.starts) + 10) * len(box) // 5)
         return torch.from_numpy(field)

@@ -15,12 +15,13 @@ import torch
 from ..models.base_map import BaseMap
 from ..models.gmrf import GMRF
 from ..models.local_grid_gp import LocalGridGP
+from ..models.occupancy_gp import OccupancyGP
 from . import modules
 from .atomic import replacing
 
 FORMAT = "gpytorch_localgrid map"
 VERSION = 1
-_TYPES: dict[str, Any] = {"LocalGridGP": LocalGridGP, "GMRF": GMRF}
+_TYPES: dict[str, Any] = {"LocalGridGP": LocalGridGP, "GMRF": GMRF, "OccupancyGP": OccupancyGP}
 
 
 def save(gp: BaseMap[Any], path: str | os.PathLike[str]) -> None:
@@ -60,7 +61,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise ValueError(f"{path} is damaged: its checksum does not match. Restore it from a copy, or build it again.")
     try:
         model = json.loads(header["model"])
-        gp = _TYPES[model["type"]](*(modules.rebuild(model["modules"][name]) for name in modules.NAMES))
+        kind = _TYPES[model["type"]]
+        gp = kind._from_saved([modules.rebuild(model["modules"][name]) for name in modules.NAMES], model["settings"])
         gp._restore(model["settings"], {name: torch.from_numpy(array) for name, array in arrays.items()})
     except KeyError as error:
         raise ValueError(

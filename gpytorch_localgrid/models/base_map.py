@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 import gpytorch
@@ -119,6 +119,11 @@ class BaseMap(gpytorch.Module, ABC, Generic[Held]):
     def _restore_own(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         """It changes nothing if it raises."""
 
+    @classmethod
+    def _from_saved(cls, modules: Sequence[nn.Module], settings: dict[str, Any]) -> Self:
+        """An empty map to `_restore` into, given its kernel, likelihood and mean."""
+        return cls(*modules)  # type: ignore[arg-type]
+
     def _state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         settings, tensors = self._own_state()
         return settings | {"skipped": self._skipped, "metadata": copy.deepcopy(self.metadata)}, tensors
@@ -155,7 +160,7 @@ class BaseMap(gpytorch.Module, ABC, Generic[Held]):
 
     def _content_to_merge(self, other: Any) -> Held | None:
         """The other map's, if it is of a kind and shape that can be added to this one."""
-        kind = next(kind for kind in type(self).__mro__ if BaseMap in kind.__bases__)
+        kind = next(kind for kind in type(self).__mro__ if "_state_keys" in vars(kind))
         if not isinstance(other, kind):
             raise TypeError(f"Only another {kind.__name__} can be merged, not a {type(other).__name__}.")
         if other is self:

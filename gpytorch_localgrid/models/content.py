@@ -2,12 +2,13 @@
 
 import math
 from operator import lt
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._errors import MapSizeError, format_bytes
 from ..grid.profile import KernelProfile
 from ..solvers.local_prediction import LocalPrediction
 from . import inputs
@@ -20,6 +21,8 @@ Modules = tuple[nn.Module, nn.Module, nn.Module]  # kernel, likelihood, mean
 
 
 class Content:
+    field_type = Field
+
     def __init__(
         self,
         modules: Modules,
@@ -37,7 +40,7 @@ class Content:
             profile = KernelProfile(self.fixed.kernel, dims, output)
             noise = self.fixed.noise[output] if self.fixed.noise else None
             lattice = steps[output] if steps else choose_steps(profile, noise, spacing, prediction)
-            self.fields.append(Field(profile, lattice, prediction, device))
+            self.fields.append(self.field_type(profile, lattice, prediction, device))
         self._finest: list[float] = np.min([field.basis.steps for field in self.fields], 0).tolist()
         self._farthest = [FARTHEST * step for step in self._finest]
 
@@ -49,11 +52,23 @@ class Content:
     def nbytes(self) -> int:
         return sum(field.store.nbytes for field in self.fields)
 
-    def growth(self, batch: Batch, allowance: float) -> float:
-        extent, share = np.subtract(batch.high, batch.low), max(allowance, 0) / len(self.fields)
-        return sum(field.store.growth(batch.x, extent, share) for field in self.fields)
+    def check_batch(self, batch: Batch, memory_limit: float) -> None:
+        self._check_coordinates(batch)
+        self.warn_if_coarse(batch.low, batch.high, batch.resolution, query=False)
+        extent, share = np.subtract(batch.high, batch.low), max(memory_limit - self.nbytes, 0) / len(self.fields)
+        self._check_room(sum(field.store.growth(batch.x, extent, share) for field in self.fields), memory_limit)
 
-    def check_coordinates(self, batch: Batch) -> None:
+    def _check_room(self, growth: float, memory_limit: float) -> None:
+        if growth and self.nbytes + growth > memory_limit:
+            lengths = show(self.fields[0].basis.profile.lengths)
+            raise MapSizeError(
+                f"With these data the map would take about {format_bytes(self.nbytes + growth)}, and its memory "
+                f"limit is {format_bytes(memory_limit)}. Nothing was changed. Memory follows the area visited, "
+                f"counted in lengthscales: check that the lengthscale ({lengths}) is in the unit of the coordinates, "
+                "or raise the limit."
+            )
+
+    def _check_coordinates(self, batch: Batch) -> None:
         for axis, step in enumerate(self._finest):
             if max(-batch.low[axis], batch.high[axis]) > FARTHEST * step:
                 raise ValueError(
@@ -113,7 +128,7 @@ class Content:
         constants = self.fixed.constants
         return torch.stack(parts, 1) + (x.new_tensor(constants) if constants else mean_values(self.fixed.mean, x))
 
-    def check_mergeable(self, other: "Content") -> None:
+    def check_merge(self, other: "Content", memory_limit: float) -> None:
         found = []
         if not (self.fixed.constants and other.fixed.constants):
             found += [f"the mean's {change}" for change in differences(self.fixed.mean, other.fixed.mean)]
@@ -124,13 +139,12 @@ class Content:
                 f"The maps cannot be merged, because they differ in {'; '.join(dict.fromkeys(found))}. "
                 "Build both with the same kernel and spacing."
             )
-
-    def merge_growth(self, other: "Content") -> int:
-        return sum(
+        growth = sum(
             int((mine.index.find(theirs.index.members) == 0).sum()) * mine.tile_bytes
             for one, two in zip(self.fields, other.fields, strict=True)
             for mine, theirs in ((one.store.information, two.store.information), (one.store.nodes, two.store.nodes))
         )
+        self._check_room(growth, memory_limit)
 
     def merge(self, other: "Content") -> None:
         mine, theirs = self.fixed.constants, other.fixed.constants
@@ -158,7 +172,7 @@ class Content:
         device: torch.device,
         summary: dict[str, Any],
         tensors: dict[str, Tensor],
-    ) -> "Content":
+    ) -> Self:
         outputs = range(summary["outputs"])
         steps = [tensors[f"{output}.steps"].cpu().numpy().copy() for output in outputs]
         content = cls(modules, len(summary["low"]), len(outputs), prediction, device, steps=steps)

@@ -30,8 +30,6 @@ from .readings import PointReading, PublishedReading, Reading, WindowReading
 # Lattice coordinates beyond this would keep too few digits within a cell.
 FARTHEST = 2.0**40
 _CHUNK = 2**21
-# Up to this many points are streamed one by one; more are a batch.
-_FEW_POINTS = 8
 # Noise below this share of the prior variance is raised to it: float64 would lose the prior beside it.
 _LEAST_NOISE = 1e-10
 
@@ -50,21 +48,15 @@ def choose_steps(
     return lattice_steps(profile, spacing)
 
 
-def _basis(profile: KernelProfile, steps: np.ndarray, prediction: LocalPrediction | None) -> Basis:
-    if prediction:
-        return local_prediction.published_basis(profile, steps, prediction)
-    if profile.is_gaussian:
-        return gaussian.GaussianBasis(profile, steps)
-    return interpolating.InterpolatingBasis(profile, steps)
-
-
 class Field:
     """Inputs are valid float64 tensors on the field's device, in the user's units."""
+
+    few_points = 8  # up to this many are streamed one by one; more are a batch
 
     def __init__(
         self, profile: KernelProfile, steps: np.ndarray, prediction: LocalPrediction | None, device: torch.device
     ) -> None:
-        self.basis, self.prediction = _basis(profile, steps, prediction), prediction
+        self.basis, self.prediction = self._basis(profile, steps, prediction), prediction
         self.store = InformationStore(self.basis, device)
         self.solver = (TrackingSolver if isinstance(self.basis, gaussian.GaussianBasis) else StreamingSolver)(
             self.store
@@ -90,7 +82,7 @@ class Field:
 
     def add(self, x: Tensor, y: Tensor, offset: float, noise: Tensor) -> None:
         """Take measurements of the field plus `offset`; `noise` holds their variances."""
-        streamed = len(x) <= _FEW_POINTS
+        streamed = len(x) <= self.few_points
         if streamed and self.tracker:
             for point, value, variance in zip(x.tolist(), y.tolist(), noise.tolist(), strict=True):
                 self.add_point(point, value - offset, variance)
@@ -146,9 +138,12 @@ class Field:
         self.settle(progress)
         self.solver.debt.clear()
 
+    def lattice_points(self, x: Tensor) -> Tensor:
+        return (x / on_device(self.basis.steps, x)).clamp(-2 * FARTHEST, 2 * FARTHEST)
+
     def read(self, x: Tensor) -> Reading:
-        self.settle()
-        points = (x / on_device(self.basis.steps, x)).clamp(-2 * FARTHEST, 2 * FARTHEST)
+        points = self.lattice_points(x)
+        self._settle_for(points)
         if self.prediction:
             return PublishedReading(self.store, points, self.prediction)
         self._readings.add(reading := WindowReading(self.solver, points))
@@ -191,6 +186,17 @@ class Field:
         self.store.nodes.add_tiles(state["node_tiles"].cpu().numpy(), state["nodes"])
         self.store.jitter = float(state["jitter"])
         self.solver.debt.update(zip(map(tuple, state["debt_tiles"].tolist()), state["debt"].tolist(), strict=True))
+
+    @staticmethod
+    def _basis(profile: KernelProfile, steps: np.ndarray, prediction: LocalPrediction | None) -> Basis:
+        if prediction:
+            return local_prediction.published_basis(profile, steps, prediction)
+        if profile.is_gaussian:
+            return gaussian.GaussianBasis(profile, steps)
+        return interpolating.InterpolatingBasis(profile, steps)
+
+    def _settle_for(self, points: Tensor) -> None:
+        self.settle()
 
     def _before_change(self) -> None:
         if self._readings:

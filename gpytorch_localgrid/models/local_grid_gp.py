@@ -10,7 +10,6 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from .._errors import MapSizeError, format_bytes
 from ..grid.profile import KernelProfile
 from ..solvers.local_prediction import LocalPrediction
 from . import conversion, hyperparameters, inputs
@@ -102,9 +101,7 @@ class LocalGridGP(BaseMap[Content]):
         batch = self._read_batch(x, y, noise, skip_invalid)
         if len(batch.x):
             content = self._checked_content() or self._new_content(batch.x.shape[1], batch.y.shape[1])
-            content.check_coordinates(batch)
-            content.warn_if_coarse(batch.low, batch.high, batch.resolution, query=False)
-            self._check_room(content, content.growth(batch, self.memory_limit - content.nbytes))
+            content.check_batch(batch, self.memory_limit)
             self._change(content, lambda: content.add(batch), batch.skipped)
         else:
             self._skipped += batch.skipped
@@ -122,8 +119,7 @@ class LocalGridGP(BaseMap[Content]):
             return self
         steps = None if self._spacing else [field.basis.steps for field in theirs.fields]
         content = self._checked_content() or self._new_content(theirs.dims, len(theirs.fields), steps)
-        content.check_mergeable(theirs)
-        self._check_room(content, content.merge_growth(theirs))
+        content.check_merge(theirs, self.memory_limit)
         self._change(content, lambda: content.merge(theirs), other._skipped)
         return self
 
@@ -199,16 +195,6 @@ class LocalGridGP(BaseMap[Content]):
             return False
         self._change(content, lambda: content.add_point(point, values, noise), 0)
         return True
-
-    def _check_room(self, content: Content, growth: float) -> None:
-        if growth and content.nbytes + growth > self.memory_limit:
-            lengths = hyperparameters.show(content.fields[0].basis.profile.lengths)
-            raise MapSizeError(
-                f"With these data the map would take about {format_bytes(content.nbytes + growth)}, and its memory "
-                f"limit is {format_bytes(self.memory_limit)}. Nothing was changed. Memory follows the area visited, "
-                f"counted in lengthscales: check that the lengthscale ({lengths}) is in the unit of the coordinates, "
-                "or raise the limit."
-            )
 
     def _change(self, content: Content, work: Callable[[], None], skipped: int) -> None:
         resolved = [field for field in content.fields if not field.unresolved]

@@ -47,11 +47,17 @@ def _bounds(store: InformationStore, residual: Any, rounding: Any) -> Any:
     return ((abs(residual) - rounding).clip(min=0) ** 2).sum(1) / store.basis.least_precision
 
 
-def solve(store: InformationStore, slots: np.ndarray, progress: Progress | None = None) -> None:
+def solve(
+    store: InformationStore,
+    slots: np.ndarray,
+    progress: Progress | None = None,
+    within: np.ndarray | None = None,
+    defer: Callable[[list[int]], object] | None = None,
+) -> None:
     """Bring these slots of ``store.nodes`` to the batch tolerance, and follow the effects outwards.
 
     Further out the streaming tolerance is enough: insisting on more would spread the work over
-    everything that was ever streamed.
+    everything that was ever streamed. Effects on slots that are not `within` are left alone, and passed to `defer`.
     """
     basis, members = store.basis, store.nodes.index.members
     adjacent = padded_tile(basis.dims, 1).tiles
@@ -72,6 +78,9 @@ def solve(store: InformationStore, slots: np.ndarray, progress: Progress | None 
             if progress:
                 progress(done, total)
         slots = np.unique(np.concatenate(reached))
+        if within is not None and defer:
+            defer(np.setdiff1d(slots, within).tolist())
+            slots = np.intersect1d(slots, within)
     warnings.warn(
         "The map's mean did not converge everywhere. This happens when some measurements claim far less noise than "
         "their scatter shows; raise their noise.",

@@ -79,6 +79,16 @@ class StreamingSolver:
         if self._due:
             self._audit()
 
+    def settle_near(self, tiles: np.ndarray, margin: int) -> None:
+        """Do what batches have left outstanding within `margin` nodes of these tiles, with the weights beyond fixed."""
+        near = self.store.surrounding(tiles, rounded_tile(self.store.basis.dims, margin).tiles)
+        stale = sorted(self._batched.intersection(near.tolist()))
+        if 2 * len(stale) >= len(self._batched):  # then the rest is not worth a second start
+            self.settle()
+        elif stale:
+            batch.solve(self.store, np.array(stale), within=near, defer=self._batched.update)
+            self._batched.difference_update(near.tolist())
+
     def _charge(self, tile: Tile, step: float) -> None:
         self.debt[tile] = self.debt.get(tile, 0.0) + step
         if self.debt[tile] > _AUDIT_AFTER:

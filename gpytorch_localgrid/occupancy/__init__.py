@@ -1,0 +1,1 @@
+"""The geometry of occupancy mapping: from beams to labelled points, and from answers to grids and collisions."""
