@@ -1,0 +1,46 @@
+"""What the readers of scans yield, and the options that steer them."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+
+class RangeScan(NamedTuple):
+    where: str
+    ranges: np.ndarray  # (n,) metres; +inf where the beam met nothing
+    angles: np.ndarray  # (n,) radians in the sensor's frame
+    pose: np.ndarray  # (3,) x, y and heading of the sensor
+
+
+class Cloud(NamedTuple):
+    where: str
+    points: np.ndarray  # (n, 3) in the sensor's frame, NaN rows included
+    pose: np.ndarray  # (4, 4) sensor to world
+
+
+class DepthFrame(NamedTuple):
+    where: str
+    depth: np.ndarray  # (h, w) metres along the optical axis; NaN where invalid
+    intrinsics: np.ndarray  # (3, 3)
+    pose: np.ndarray  # (4, 4) camera to world
+
+
+Record = RangeScan | Cloud | DepthFrame
+
+
+@dataclass(frozen=True)
+class ScanOptions:
+    poses: Path | None = None
+    intrinsics: Path | tuple[float, float, float, float] | None = None  # a file, or fx, fy, cx, cy
+    depth_scale: float | None = None  # units per metre
+    sensor_max: float | None = None  # metres; inf takes every reading for a hit
+    world_frame: bool = False  # the clouds' points are in the world frame, and a pose gives only the sensor's position
+
+    def __post_init__(self) -> None:
+        if self.depth_scale is not None and not 0 < self.depth_scale < math.inf:
+            raise ValueError(f"--depth-scale is {self.depth_scale:g}. Give the units per metre, such as 1000.")
+        if self.sensor_max is not None and not self.sensor_max > 0:
+            raise ValueError(f"--sensor-max is {self.sensor_max:g}. Give a positive range in metres, or inf for none.")
