@@ -50,13 +50,17 @@ def run(
     asked = KernelOptions(kernel, lengthscale, signal_std, spacing, smoothness, fields, period, trend)
     asked.check(copied=like is not None)
 
-    from ..io.survey import Columns
+    from ..io.survey import Columns, check_not_scans
     from ..io.tables import Table
+    from ..models.occupancy_map import OccupancyMap
     from . import building, steps
 
+    check_not_scans(files)
     place, limit = steps.usable_device(device), memory_limit * 1e9
     if like:
         model = steps.open_map(like)
+        if isinstance(model, OccupancyMap):
+            raise ValueError(f"{like} is an occupancy map. Add to it with `localgrid update`, or drop --like.")
         columns = steps.renamed(model, inputs, target, noise)
         survey = steps.read(files, columns, skip_invalid, options.noise_deviations(noise_std, columns.targets, files))
         return steps.write(building.build_like(model, survey, noise_std is not None, place, limit), output)

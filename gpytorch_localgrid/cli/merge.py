@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -16,12 +16,13 @@ def run(
     """Combine maps into the map of all their measurements.
 
     They need the same kernel: build the later ones with `localgrid map --like FIRST`.
+    Occupancy maps need the same --resolution.
     """
     options.check_output(output, [])
 
     from ..io.map_file import load
-    from ..io.survey import COLUMNS, SCORES, Columns, check_distinct
-    from ..models.gmrf import GMRF
+    from ..io.survey import SCORES, check_distinct
+    from ..models.occupancy_map import OccupancyMap
     from . import steps
 
     check_distinct(maps)
@@ -29,17 +30,16 @@ def run(
     gp.memory_limit = memory_limit * 1e9
     for path in maps[1:]:
         other = load(path)
-        if COLUMNS in gp.metadata and COLUMNS in other.metadata:
-            mine, theirs = (f"{', '.join(c.targets)} over {', '.join(c.inputs)}" for c in map(Columns.of, (gp, other)))
-            if mine.casefold() != theirs.casefold():
-                raise ValueError(f"{maps[0]} maps {mine}, but {path} maps {theirs}. Build one with --like the other.")
-        remedy = f"Build the second with: localgrid map --like {maps[0]}"
-        if isinstance(gp, GMRF) != isinstance(other, GMRF):
-            rough, smooth = (maps[0], path) if isinstance(gp, GMRF) else (path, maps[0])
-            raise ValueError(f"{rough} has a Matern kernel and {smooth} does not, so they cannot be merged. {remedy}")
+        occupancy = isinstance(gp, OccupancyMap)
+        if occupancy != isinstance(other, OccupancyMap):
+            cells, field = (maps[0], path) if occupancy else (path, maps[0])
+            raise ValueError(f"{cells} is an occupancy map and {field} maps a field, so they cannot be merged.")
+        remedy = (_check_occupancy if occupancy else _check_fields)(gp, other, maps[0], path)
         try:
             gp.merge(other)
         except MapSizeError as error:
+            if occupancy:
+                raise ValueError(f"{str(error).partition(' Memory follows')[0]} Raise --memory-limit.") from None
             raise ValueError(f"{error} merge takes --memory-limit; other changes need a new `localgrid map`.") from None
         except ValueError as error:
             fault = str(error).partition(" Start the second")[0]  # that advice is for Python
@@ -47,3 +47,35 @@ def run(
     gp.metadata.pop(SCORES, None)
     steps.solve(gp)
     steps.write(gp, output)
+
+
+def _check_fields(gp: Any, other: Any, first: Path, second: Path) -> str:
+    """Returns the remedy for whatever else keeps them apart."""
+    from ..io.survey import COLUMNS, Columns
+    from ..models.gmrf import GMRF
+
+    if COLUMNS in gp.metadata and COLUMNS in other.metadata:
+        mine, theirs = (f"{', '.join(c.targets)} over {', '.join(c.inputs)}" for c in map(Columns.of, (gp, other)))
+        if mine.casefold() != theirs.casefold():
+            raise ValueError(f"{first} maps {mine}, but {second} maps {theirs}. Build one with --like the other.")
+    remedy = f"Build the second with: localgrid map --like {first}"
+    if isinstance(gp, GMRF) != isinstance(other, GMRF):
+        rough, smooth = (first, second) if isinstance(gp, GMRF) else (second, first)
+        raise ValueError(f"{rough} has a Matern kernel and {smooth} does not, so they cannot be merged. {remedy}")
+    return remedy
+
+
+def _check_occupancy(gp: Any, other: Any, first: Path, second: Path) -> str:
+    """Likewise."""
+    remedy = f"Add the second one's scans with: localgrid update {first} SCANS"
+    if gp.num_points and other.num_points and (mine := gp._shape()[0]) != (theirs := other._shape()[0]):
+        raise ValueError(f"{first} is {mine}-D and {second} is {theirs}-D, so they cannot be merged.")
+    if type(gp) is not type(other):
+        kinds = f"{first} is an {type(gp).__name__} and {second} an {type(other).__name__}"
+        raise ValueError(f"{kinds}, so they cannot be merged. {remedy}")
+    if gp.resolution != other.resolution:
+        raise ValueError(
+            f"{first} has a resolution of {gp.resolution} and {second} of {other.resolution}, so they cannot be "
+            f"merged. Build the second again with --resolution {gp.resolution}."
+        )
+    return remedy

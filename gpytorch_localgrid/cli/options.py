@@ -1,7 +1,7 @@
 """Arguments that several commands share, and the reading of their values."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -45,6 +45,26 @@ def numbers(text: str, option: str, counts: set[int], meaning: str) -> list[floa
     if len(values) not in counts or not all(map(math.isfinite, values)):
         raise ValueError(f"{option} takes {meaning}, not {text!r}.")
     return values
+
+
+def ranges(text: str, option: str, axes: set[int], meaning: str) -> tuple[list[float], list[float]]:
+    """The lows and the highs, from a pair for each axis."""
+    values = numbers(text, option, {2 * count for count in axes}, meaning)
+    if any(low >= high for low, high in zip(values[0::2], values[1::2], strict=True)):
+        raise ValueError(f"{option} takes {meaning}, not {text!r}.")
+    return values[0::2], values[1::2]
+
+
+def positive(value: float, option: str) -> float:
+    if not 1e-20 < value < 1e20:
+        raise ValueError(f"{option} takes a positive number, not {value:g}.")
+    return value
+
+
+def refuse(values: Mapping[str, object], purpose: str, fact: str) -> None:
+    """An error if any of these options was given."""
+    if given := [name for name, value in values.items() if value is not None and value is not False]:
+        raise ValueError(f"{' and '.join(given)} can only be given for {purpose}, but {fact}.")
 
 
 def scales(text: str | None, option: str, columns: list[str]) -> list[float] | None:

@@ -1,4 +1,4 @@
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,24 +23,23 @@ def run(
     """Answer a table of positions.
 
     Keeps its rows and columns, and adds mean, std (of the field) and measurement_std (with noise).
+    An occupancy map adds probability, state, and the mean and std of its latent field.
     """
     options.check_output(output, [map_file, queries])
 
     import numpy as np
 
     from ..io.tables import Table, write_table
-    from ..models.surveying import Answers, answers_in_parts
+    from ..models.occupancy_map import OccupancyMap
     from . import steps
 
     gp, table = steps.open_map(map_file, device), Table(queries)
+    if isinstance(gp, OccupancyMap):
+        options.refuse({"--noise": noise}, "a field", f"{map_file} is an occupancy map")
     columns = steps.renamed(gp, inputs, None, None)
     needed, dims = columns.inputs + ([noise] if noise else []), len(columns.inputs)
     table.positions(needed)
-    added = [
-        f"{target}_{kind}" if len(columns.targets) > 1 else kind
-        for target in columns.targets
-        for kind in Answers._fields
-    ]
+    added = _added_columns(gp, columns.targets)
     # The query's own columns are all kept, so one that has the name of an answer makes way for it.
     header = list(table.columns)
     while clashes := [
@@ -54,13 +53,12 @@ def run(
     def rows() -> Iterator[list[Any]]:
         for chunk in table.chunks():
             values = table.numbers(chunk, needed, skip_invalid, positive=noise)
-            valid, cells = ~np.isnan(values).any(1), np.full((len(chunk), len(added)), np.nan)
+            valid, cells = ~np.isnan(values).any(1), np.full((len(chunk), len(added)), None)
             if valid.any():
                 with progress("Predicting") as show:
-                    result = answers_in_parts(gp, values[valid, :dims], values[valid, -1] ** 2 if noise else None, show)
-                cells[valid] = np.stack(result, -1).reshape(-1, len(added))
+                    cells[valid] = _answers(gp, values[valid, :dims], values[valid, -1] ** 2 if noise else None, show)
             counts[:] += len(chunk), (~valid).sum()
-            yield from np.c_[chunk.to_numpy(), np.where(np.isnan(cells), None, cells)].tolist()  # type: ignore[call-overload]
+            yield from np.c_[chunk.to_numpy(), cells].tolist()
 
     write_table(output, header + added, rows())
     for old, new in zip(table.columns, header, strict=True):
@@ -68,3 +66,26 @@ def run(
             print(f"The query's column {old} is now called {new}.")
     if output.is_file():
         print(f"Wrote {output}: {counted(counts[0], 'row')}" + (f", {counts[1]:,} skipped." if counts[1] else "."))
+
+
+def _added_columns(gp: Any, targets: list[str]) -> list[str]:
+    from ..models.occupancy_answers import OccupancyAnswers
+    from ..models.occupancy_map import OccupancyMap
+    from ..models.surveying import Answers
+
+    kinds = OccupancyAnswers._fields if isinstance(gp, OccupancyMap) else Answers._fields
+    return [f"{target}_{kind}" if len(targets) > 1 else kind for target in targets for kind in kinds]
+
+
+def _answers(gp: Any, x: Any, noise: Any, show: Callable[..., None]) -> Any:
+    """A row of cells for each position, with None where there is no answer."""
+    import numpy as np
+
+    from ..models.occupancy_answers import occupancy_answers
+    from ..models.occupancy_map import OccupancyMap
+    from ..models.surveying import answers_in_parts
+
+    if isinstance(gp, OccupancyMap):
+        return np.stack(occupancy_answers(gp, x, show), -1)
+    cells = np.stack(answers_in_parts(gp, x, noise, show), -1).reshape(len(x), -1)
+    return np.where(np.isnan(cells), None, cells)  # type: ignore[call-overload]

@@ -8,12 +8,32 @@ from typing import Any
 import numpy as np
 from gpytorch.means import LinearMean
 
+from .._errors import counted
 from ..io.survey import CHOICE, SCORES, Columns
+from ..models.base_map import BaseMap
 from ..models.gmrf import GMRF
 from ..models.hyperparameters import Hyperparameters
+from ..models.occupancy_map import OccupancyMap
 from ..models.surveying import AnyMap
 from ..spde.fields import fields_of
 from ..spde.lattice_domain import LatticeDomain
+
+
+def extent(gp: BaseMap[Any]) -> list[str]:
+    assert gp._content
+    sides = zip(Columns.of(gp).inputs, gp._content.low, gp._content.high, strict=True)
+    return [f"{name} from {round(low, 3):.10g} to {round(high, 3):.10g}" for name, low, high in sides]
+
+
+def print_occupancy(gp: OccupancyMap[Any]) -> None:
+    sensor, dims = gp.sensor, gp._shape()[0]
+    print(f"{f'{dims}-D occupancy' if dims else 'Occupancy'} map ({type(gp).__name__})")
+    print(f"  resolution   {gp.resolution:g}")
+    print(f"  scans        {gp.num_scans:,}, with {counted(gp.num_skipped, 'beam')} skipped")
+    print(f"  min range    {sensor.min_range:g}")
+    print(f"  max range    {f'{sensor.max_range:g}' if sensor.max_range < math.inf else 'none'}")
+    print(f"  clear range  {sensor._clearing(gp.resolution):g}")
+    print(f"  seed         {sensor.seed}")
 
 
 def print_hyperparameters(gp: AnyMap) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +10,10 @@ import torch
 from .._errors import counted, format_bytes
 from ..io.map_file import load, save
 from ..io.survey import COLUMNS, Columns, Survey, read_survey
+from ..models.base_map import BaseMap
 from ..models.local_grid_gp import LocalGridGP
+from ..models.occupancy_gp import OccupancyGP
+from ..models.occupancy_map import OccupancyMap
 from ..models.surveying import AnyMap
 from .console import progress
 from .options import names
@@ -25,14 +29,14 @@ def usable_device(name: str) -> torch.device:
     return probe.device
 
 
-def open_map(path: Path, device: str = "cpu") -> AnyMap:
+def open_map(path: Path, device: str = "cpu") -> AnyMap | OccupancyMap[Any]:
     gp = load(path).to(usable_device(device))
     if not gp.num_points:
         raise ValueError(f"{path} holds no measurements yet. Add some with: localgrid update")
     return gp
 
 
-def renamed(gp: AnyMap, inputs: str | None, target: str | None, noise: str | None) -> Columns:
+def renamed(gp: BaseMap[Any], inputs: str | None, target: str | None, noise: str | None) -> Columns:
     """The map's columns, under the names that the options give them in this file."""
     kept = Columns.of(gp)
     columns = Columns(
@@ -75,14 +79,17 @@ def add(gp: AnyMap, survey: Survey) -> None:
     solve(gp)
 
 
-def solve(gp: AnyMap) -> None:
+def solve(gp: BaseMap[Any]) -> None:
     """A `GMRF`'s file holds no solution, so that one waits for a query."""
     if isinstance(gp, LocalGridGP):
         with progress("Solving") as show:
             gp._settle(show)
+    elif isinstance(gp, OccupancyGP):
+        with progress("Solving") as show:
+            gp.solve(show)
 
 
-def write(gp: AnyMap, path: Path) -> None:
+def write(gp: BaseMap[Any], path: Path) -> None:
     save(gp, path)
     print(f"Wrote {path}: {counted(gp.num_points, 'measurement')}, {format_bytes(path.stat().st_size)}.")
 

@@ -1,5 +1,6 @@
 """Measurements from tables: which columns mean what, and their values."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -7,11 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..models.surveying import AnyMap, Measurements
-from .tables import Table
+from ..models.base_map import BaseMap
+from ..models.occupancy_map import OccupancyMap
+from ..models.surveying import Measurements
+from .tables import Table, _decompressed
 
 # The keys of a map's metadata that the command line uses.
 COLUMNS, SCORES, CHOICE = "localgrid.columns", "localgrid.held_out", "localgrid.kernel_choice"
+# The start of a PLY, PNG or PCD file, or a scan in a CARMEN log.
+_SCANS = re.compile(rb"\Aply\r?\n|\A\x89PNG|^FIELDS .*\nSIZE |^(?:[FR]LASER|R(?:OBOT|AW)LASER\d) \d", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -46,13 +51,13 @@ class Columns:
         return columns
 
     @classmethod
-    def of(cls, gp: AnyMap) -> "Columns":
-        """The names kept in a map. One made in Python has none, and gets x, y, z and value."""
+    def of(cls, gp: BaseMap[Any]) -> "Columns":
+        """The names kept in a map. One made in Python has none, and gets x, y, z and value, or occupied."""
         if COLUMNS in gp.metadata:
             return cls(**gp.metadata[COLUMNS])
         dims, outputs = gp._shape()
         targets = ["value"] if (outputs or 1) == 1 else [f"value{number + 1}" for number in range(outputs or 1)]
-        return cls(list("xyz"[: dims or 2]), targets)
+        return cls(list("xyz"[: dims or 2]), ["occupied"] if isinstance(gp, OccupancyMap) else targets)
 
     @property
     def names(self) -> list[str]:
@@ -85,6 +90,37 @@ def check_distinct(paths: Sequence[Path]) -> None:
     for number, path in enumerate(paths):
         if any(path.samefile(earlier) for earlier in paths[:number]):
             raise ValueError(f"{path} is given twice, which would count its measurements twice.")
+
+
+def named_as_table(path: Path) -> bool:
+    return re.search(r"\.[ct]sv(\.(gz|bz2|xz|zip))?$", path.name, re.IGNORECASE) is not None
+
+
+def check_not_scans(paths: Sequence[Path]) -> None:
+    for path in filter(_holds_scans, paths):
+        raise ValueError(f"{path} holds range scans, not a table. Map them with: localgrid occupancy {path} -o MAP")
+
+
+def check_labels(survey: Survey, paths: Sequence[Path], column: str) -> None:
+    for row in np.flatnonzero(~np.isin(survey.y[:, 0], (1, 0, -1)))[:1]:
+        raise ValueError(
+            f"{paths[survey.files[row]]}: the column {column!r} holds {survey.y[row, 0]:g}, but a label is 1 where "
+            "occupied, and 0 or -1 where free. Correct it, or name another column with --target."
+        )
+    if (survey.y == 0).any() and (survey.y == -1).any():
+        raise ValueError(f"The column {column!r} holds both 0 and -1, so one must mean unknown. Remove those rows.")
+
+
+def _holds_scans(path: Path) -> bool:
+    if path.is_dir():
+        return any(each.suffix.lower() in (".png", ".pcd", ".ply") for each in path.iterdir())
+    if not path.is_file():
+        return False
+    try:
+        with _decompressed(path) as file:
+            return _SCANS.search(file.read(2**16)) is not None
+    except Exception:  # reading it as a table will name the fault
+        return False
 
 
 def read_survey(paths: Sequence[Path], columns: Columns, skip_invalid: bool) -> Survey:

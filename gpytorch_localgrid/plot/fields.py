@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from .models.surveying import AnyMap, answers_in_parts, shortest_lengths
-from .solvers.batch import Progress
+from ..models.surveying import AnyMap, answers_in_parts, shortest_lengths
+from ..solvers.batch import Progress
 
 # Column names are the user's text, and must not be read as TeX.
 _PLAIN: dict[str, Any] = {"parse_math": False}

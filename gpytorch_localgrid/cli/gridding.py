@@ -1,0 +1,113 @@
+"""The export of an occupancy map: which cells the options ask for, and the files that they go into."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import MapSizeError, counted
+from ..io.atomic import replacing
+from ..io.ply import write_ply
+from ..io.ros_map import ros_map_paths, write_ros_map
+from ..models.occupancy_answers import cells, measured_area
+from ..models.occupancy_map import OccupancyMap
+from ..occupancy.raster import CellState, OccupancyGrid
+from ..plot import occupancy_figure
+from . import options, reports
+from .console import progress
+
+
+class Region(NamedTuple):
+    area: np.ndarray  # (2, d)
+    heights: tuple[float, float] | None  # equal for a cut
+    side: float
+
+    @classmethod
+    def read(
+        cls, gp: OccupancyMap[Any], bounds: str | None, level: float | None, heights: str | None, side: float | None
+    ) -> "Region":
+        area, band = measured_area(gp), _band(level, heights)
+        if bounds is not None:
+            meaning = "a low and then a higher value for x, for y" + " and optionally for z" * (area.shape[1] == 3)
+            low, high = options.ranges(bounds, "--bounds", {2, area.shape[1]}, meaning)
+            area[:, : len(low)] = low, high
+            if band and len(low) == 3 and not low[2] <= band[0] <= band[1] <= high[2]:
+                option = "--level" if heights is None else "--heights"
+                raise ValueError(f"{option} must be within the z of --bounds, {low[2]:.10g} to {high[2]:.10g}.")
+        return cls(area, band, gp.resolution if side is None else options.positive(side, "--resolution"))
+
+    @property
+    def layer(self) -> np.ndarray:
+        """The area between the heights."""
+        return self.area if self.heights is None else np.c_[self.area[:, :2], self.heights]
+
+
+def export(gp: OccupancyMap[Any], map_file: Path, output: Path, region: Region) -> None:
+    if region.area.shape[1] == 1:
+        raise ValueError(f"{map_file} is a 1-D occupancy map, which has no cells to export. Use localgrid predict.")
+    if output.suffix.lower() == ".png":
+        _picture(gp, output, region)
+    elif output.suffix.lower() == ".ply":
+        _voxels(gp, output, region)
+    else:
+        _for_ros(gp, map_file, output, region)
+
+
+def _picture(gp: OccupancyMap[Any], output: Path, region: Region) -> None:
+    volume = None
+    if region.area.shape[1] == 3:
+        volume, middle = _grid(gp, region.area, region.side, flat=False), region.area[:, 2].mean()
+        region = region._replace(heights=region.heights or (middle, middle))
+    plan = _grid(gp, region.layer, region.side, flat=True)
+    with progress("Drawing"), replacing(output) as temporary:
+        figure = occupancy_figure(plan, volume, region.heights)
+        figure.savefig(temporary, format="png", dpi=figure.dpi)
+    print(f"Wrote {output}.")
+
+
+def _voxels(gp: OccupancyMap[Any], output: Path, region: Region) -> None:
+    grid = _grid(gp, region.layer, region.side, flat=False)
+    occupied = grid.state == CellState.OCCUPIED
+    centres, probability = grid.centres(occupied).cpu().numpy(), grid.probability[occupied].cpu().numpy()
+    points = np.pad(centres, ((0, 0), (0, 3 - centres.shape[1])))
+    write_ply(output, points, {"probability": probability}, [f"centres of occupied voxels of side {region.side!r}"])
+    print(f"Wrote {output}: {counted(len(points), 'occupied voxel')} of side {region.side:g}.")
+
+
+def _for_ros(gp: OccupancyMap[Any], map_file: Path, output: Path, region: Region) -> None:
+    if region.area.shape[1] == 3 and region.heights is None:
+        raise ValueError(
+            f"A ROS map is 2-D, and {map_file} is 3-D ({', '.join(reports.extent(gp))}). Cut it with --level Z, or "
+            "take all that the robot could hit with --heights LOW,HIGH."
+        )
+    description, image = ros_map_paths(output)
+    for path in (description, image):
+        options.check_output(path, [map_file])
+    grid = _grid(gp, region.layer, region.side, flat=True)
+    write_ros_map(output, grid)
+    print(f"Wrote {description} and {image}: {' x '.join(map(str, grid.state.shape))} cells of side {region.side:g}.")
+
+
+def _grid(gp: OccupancyMap[Any], area: np.ndarray, side: float, flat: bool) -> OccupancyGrid:
+    try:
+        with progress("Computing the cells") as show:
+            grid = cells(gp, area, side, flat, show)
+    except MapSizeError as error:
+        advice = "Ask for less with --bounds" + ", or for wider cells with --resolution" * (side < gp.resolution)
+        raise ValueError(f"{str(error).partition(' Ask for')[0]} {advice}.") from None
+    if not grid.state.any():
+        warnings.warn(f"All these cells are unseen. The map spans {', '.join(reports.extent(gp))}.", stacklevel=1)
+    return grid
+
+
+def _band(level: float | None, heights: str | None) -> tuple[float, float] | None:
+    if heights is None:
+        if level is not None and not math.isfinite(level):
+            raise ValueError(f"--level takes a finite number, not {level}.")
+        return None if level is None else (level, level)
+    if level is not None:
+        raise ValueError("--level cuts the map at one z, and --heights takes all between two. Give one of them.")
+    (low,), (high,) = options.ranges(heights, "--heights", {1}, "a low and then a higher z")
+    return low, high

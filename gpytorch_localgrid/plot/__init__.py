@@ -1,0 +1,6 @@
+"""Pictures of maps, as Matplotlib figures."""
+
+from .fields import default_bounds, map_figure
+from .occupancy import occupancy_figure
+
+__all__ = ["default_bounds", "map_figure", "occupancy_figure"]
