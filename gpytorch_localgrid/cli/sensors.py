@@ -18,7 +18,7 @@ def _beams(metavar: str, text: str, **limits: Any) -> Any:
     return typer.Option(metavar=metavar, help=text, rich_help_panel="Beams, for occupancy", **limits)
 
 
-def _reading(metavar: str | None, text: str, *names: str) -> Any:
+def _reading(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, rich_help_panel="Reading scans")
 
 
@@ -32,7 +32,7 @@ Poses = Annotated[Path | None, _reading("FILE", "Sensor-to-world poses for depth
 Intrinsics = Annotated[str | None, _reading("FILE|FX,FY,CX,CY", "The depth camera's, in pixels.")]
 DepthScale = Annotated[float | None, _reading("S", "Depth image units per metre, such as 1000 or 5000.")]
 SensorMax = Annotated[float | None, _reading("R", "The range that a laser reports when nothing returns.")]
-WorldFrame = Annotated[bool, _reading(None, "The clouds' points are in the world frame already.", "--world-frame")]
+WorldFrame = Annotated[bool, _reading("", "The clouds' points are in the world frame already.", "--world-frame")]
 
 
 class BeamOptions(NamedTuple):

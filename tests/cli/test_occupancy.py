@@ -11,6 +11,7 @@ from matplotlib.image import imread
 from PIL import Image
 
 import gpytorch_localgrid as lg
+from gpytorch_localgrid.io.ply import write_ply
 from gpytorch_localgrid.models import occupancy_answers
 from gpytorch_localgrid.plot import occupancy, occupancy_figure
 
@@ -139,6 +140,17 @@ def test_update_takes_labelled_points():
     pd.DataFrame({"x": PLACES[2, 0], "y": PLACES[2, 1], "wall": [1, 1]}).to_csv("labels.csv", index=False)
     localgrid("update room.lgm labels.csv --target wall")
     assert predicted("room.lgm").state.tolist() == ["free", "occupied", "occupied", "free"]
+
+
+@pytest.mark.parametrize(
+    ("option", "states"), [("", ["unseen", "occupied"]), ("--world-frame", ["occupied", "unseen"])]
+)
+def test_a_cloud_is_in_the_sensors_frame_or_the_worlds(option, states):
+    write_ply("cloud.ply", np.array([[1.0, 0.0, 0.0]]))
+    Path("poses.txt").write_text("0 0 0 1 0 0 0 1\n")
+    Path("places.csv").write_text("x,y,z\n1,0,0\n1,0,1\n")
+    localgrid(f"occupancy cloud.ply {option} --poses poses.txt -o new.lgm")
+    assert predicted("new.lgm").state.tolist() == states
 
 
 def test_one_blank_scan_is_only_a_warning():
