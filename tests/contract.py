@@ -29,6 +29,10 @@ class MapContract:
     def measure(self, x):
         return torch.sin(x.sum(-1)) + 0.1 * torch.randn(len(x), dtype=x.dtype)
 
+    def raised(self, x):
+        """Measurements well above what the map holds there."""
+        return self.measure(x) + 3
+
     def survey(self, count=200):
         x = uniform(count, [self.span] * self.dims)
         return x, self.measure(x)
@@ -133,7 +137,7 @@ class MapContract:
     def test_neither_data_nor_graphs_are_kept(self, count):
         gp, (x, y) = self.mapped(), self.survey(count)
         x.requires_grad_()
-        y = y * x[:, 0].mean()
+        y = y + 0 * x[:, 0].mean()
         gp.update(x, y)
         assert not gp(x.detach()).mean.requires_grad
         references = weakref.ref(x), weakref.ref(y)
@@ -154,7 +158,7 @@ class MapContract:
         before = gp(queries[:1]).mean, gp(queries[:1]).variance
         twin = duplicate(gp)
         assert_alike(twin, gp, queries, SAME)
-        twin.update(queries[:1], self.measure(queries[:1]) + 3)
+        twin.update(queries[:1], self.raised(queries[:1]))
         torch.testing.assert_close((gp(queries[:1]).mean, gp(queries[:1]).variance), before)
         assert (twin(queries[:1]).mean > before[0] + 0.05).all()
 

@@ -16,6 +16,7 @@ from .gmrf_fitting import GMRFSearch
 from .hyperparameters import check_modules, declared_dims, float64_copy, mean_values, show
 from .inputs import Batch
 from .local_grid_gp import LocalGridGP
+from .occupancy_map import OccupancyMap
 from .patch_likelihood import PatchLikelihood, named_modules
 from .patches import PATCH_SIZE, nearest_distance, pick_patches, shortest_lengths
 from .starting import central_extent, start_mean
@@ -113,6 +114,10 @@ def _learn(
 
 
 def _fitting_data(gp: LocalGridGP | GMRF, x: Any, y: Any, noise: Any, skip_invalid: bool) -> Batch:
+    if isinstance(gp, OccupancyMap):
+        raise TypeError(
+            "An occupancy map is not fitted: its lengthscale is the detail that you want, and follows from resolution."
+        )
     if gp.num_points:
         raise RuntimeError(
             "This map already holds data under its present hyperparameters. Call reset(), then fit, then update."

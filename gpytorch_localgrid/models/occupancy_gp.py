@@ -53,6 +53,8 @@ class OccupancyGP(OccupancyMap[OccupancyContent]):
         spacing: float = 0.8,
         memory_limit: float = 4e9,
     ) -> None:
+        if isinstance(covar_module, int | float):
+            raise TypeError(f"The first argument is a kernel. For a cell size, write resolution={covar_module}.")
         if covar_module is None:
             resolution = occupancy_inputs.checked_resolution(0.1 if resolution is None else resolution)
             covar_module = occupancy_inputs.default_kernel(CELLS_PER_LENGTHSCALE * resolution)
@@ -62,6 +64,11 @@ class OccupancyGP(OccupancyMap[OccupancyContent]):
         self._spacing, lengths = float(spacing), self._profile().lengths
         if resolution is None:
             self._resolution = float(f"{lengths.min() / CELLS_PER_LENGTHSCALE:.6g}")
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the map's statistics, which is about that of its file."""
+        return self._content.field.store.nbytes if self._content else 0
 
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Self:
         """Recover the whole map now. This is never required. `progress` is called with the tiles done and known of."""

@@ -1,7 +1,7 @@
 """From one scan's beams to labelled points: the ends are occupied, and seeded samples along the way are free."""
 
+import hashlib
 import math
-import zlib
 from typing import NamedTuple
 
 import numpy as np
@@ -65,14 +65,18 @@ def _merged_ends(
 def _draw(seed: int, origin: np.ndarray, ends: np.ndarray, resolution: float) -> float:
     """Uniform on [0, 1), from the seed and the scan. Rounded first, so that every form of one scan draws alike."""
     summary = np.round(np.concatenate([origin, ends.sum(0) / max(len(ends), 1)]) * (997.3 / resolution)) + 0.0
-    return np.random.SeedSequence([seed, zlib.crc32(summary.tobytes())]).generate_state(1)[0] / 2**32
+    digest = hashlib.blake2b(f"{seed} ".encode() + summary.astype("<f8").tobytes(), digest_size=4).digest()
+    return int.from_bytes(digest) / 2**32
 
 
 @jit
 def _runs(
     origin: np.ndarray, vectors: np.ndarray, silent: np.ndarray, least: float, most: float, clearing: float, side: float
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """For each run of beams that end alike: its box and kind, and its vectors' sum and number."""
+    """For each run of beams that end alike: its box and kind, and its vectors' sum and number.
+
+    The boxes are shifted so that walls at round coordinates, as in a simulator, do not lie on their edges.
+    """
     dims, total = len(origin), len(vectors) + len(silent) * (clearing > 0)
     keys, sums, key = np.empty((total, dims + 1), np.int64), np.empty((total, dims + 1)), np.empty(dims + 1, np.int64)
     count = skipped = 0
@@ -91,7 +95,7 @@ def _runs(
             scale, key[dims] = most / math.sqrt(square), _CUT
         same = count > 0 and key[dims] == keys[count - 1, dims]
         for axis in range(dims):
-            key[axis] = math.floor((origin[axis] + scale * source[place, axis]) * (1 / side))
+            key[axis] = math.floor((origin[axis] + scale * source[place, axis]) * (1 / side) + _GOLDEN)
             same = same and key[axis] == keys[count - 1, axis]
         if not same:
             for column in range(dims + 1):

@@ -131,3 +131,13 @@ def test_files_of_format_1_keep_opening(name, dims):
     assert (gp(spot).mean.item(), gp(spot).variance.item()) == pytest.approx((1 + 2 * 4 / 5, 4 / 5), rel=0.01)
     gp.update(spot, tensor([3.0]))
     assert (gp(spot).mean.item(), gp(spot).variance.item()) == pytest.approx((1 + 2 * 8 / 9, 4 / 9), rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["occupancy"])
+def test_occupancy_files_of_format_1_keep_opening(name):
+    """Each holds one occupied label at (0.3, 0.3), under variance 4, noise 1 and lengthscale 2."""
+    gp, spot = lg.load(FIXTURES / f"v1-{name}.lgm"), tensor([[0.3, 0.3]])
+    assert gp.sensor == lg.SensorModel(max_range=30)
+    assert (gp(spot).mean.item(), gp(spot).variance.item()) == pytest.approx((4 / 5, 4 / 5), rel=0.01)
+    gp.update(spot, [True])
+    assert (gp(spot).mean.item(), gp(spot).variance.item()) == pytest.approx((8 / 9, 4 / 9), rel=0.01)
