@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .kernels.local_grid_kernel import LocalGridKernel
     from .models.fitting import fit
     from .models.gmrf import GMRF
+    from .models.ifom import IFOM
     from .models.local_grid_gp import LocalGridGP
     from .models.occupancy_gp import OccupancyGP
     from .occupancy.raster import CellState, Frontier, OccupancyGrid
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "GMRF",
+    "IFOM",
     "AccuracyWarning",
     "BlockTridiagonalLinearOperator",
     "CellState",
@@ -58,6 +60,7 @@ _HOMES = {
     "GMRF": ".models.gmrf",
     "GMRFKernel": ".kernels.gmrf_kernel",
     "WhittleMaternKernel": ".spde.matern",
+    "IFOM": ".models.ifom",
     "OccupancyGP": ".models.occupancy_gp",
     "OccupancyGrid": ".occupancy.raster",
     "CellState": ".occupancy.raster",

@@ -14,6 +14,7 @@ import torch
 
 from ..models.base_map import BaseMap
 from ..models.gmrf import GMRF
+from ..models.ifom import IFOM
 from ..models.local_grid_gp import LocalGridGP
 from ..models.occupancy_gp import OccupancyGP
 from . import modules
@@ -21,7 +22,7 @@ from .atomic import replacing
 
 FORMAT = "gpytorch_localgrid map"
 VERSION = 1
-_TYPES: dict[str, Any] = {"LocalGridGP": LocalGridGP, "GMRF": GMRF, "OccupancyGP": OccupancyGP}
+_TYPES: dict[str, Any] = {"LocalGridGP": LocalGridGP, "GMRF": GMRF, "OccupancyGP": OccupancyGP, "IFOM": IFOM}
 
 
 def save(gp: BaseMap[Any], path: str | os.PathLike[str]) -> None:

@@ -74,6 +74,8 @@ def _structure(module: Any) -> dict[str, Any]:
         options = {"batch_shape": module.noise.shape[:-1]}
     elif kind is likelihoods.FixedNoiseGaussianLikelihood:
         options = {"learn_additional_noise": module.second_noise_covar is not None}
+    if getattr(module, "active_dims", None) is not None:
+        options["active_dims"] = module.active_dims.tolist()
     return {"type": kind.__name__, "options": options, "parts": [_structure(part) for part in parts]}
 
 

@@ -39,6 +39,7 @@ class BaseMap(gpytorch.Module, ABC, Generic[Held]):
     """The modules, the counts, and the way through `state_dict`."""
 
     _state_keys: frozenset[str]  # those of its settings, which tell one kind of map from another
+    _takes_active_dims = False
 
     def __init__(
         self,
@@ -49,7 +50,7 @@ class BaseMap(gpytorch.Module, ABC, Generic[Held]):
     ) -> None:
         super().__init__()
         mean = gpytorch.means.ConstantMean() if mean_module is None else mean_module
-        hyperparameters.check_modules(covar_module, likelihood, mean)
+        hyperparameters.check_modules(covar_module, likelihood, mean, active_dims=self._takes_active_dims)
         inputs.check_lattice_options(None, memory_limit)
         if mean_module is None and (like := next(covar_module.parameters(), None)) is not None:
             mean.to(like)

@@ -50,7 +50,9 @@ def differences(one: nn.Module, other: nn.Module) -> list[str]:
     def structure(root: nn.Module) -> list[Any]:
         ignored = (gpytorch.constraints.Interval, gpytorch.priors.Prior)
         parts = [part for part in root.modules() if not isinstance(part, ignored)]
-        return [(type(part), *(getattr(part, option, None) for option in OPTIONS)) for part in parts]
+        return [
+            (type(part), _active_dims(part), *(getattr(part, option, None) for option in OPTIONS)) for part in parts
+        ]
 
     before, after = natural_values(one), natural_values(other)
     shapes = [{name: value.shape for name, value in values.items()} for values in (before, after)]
@@ -61,6 +63,11 @@ def differences(one: nn.Module, other: nn.Module) -> list[str]:
         for name, value in before.items()
         if not torch.allclose(value.cpu(), after[name].cpu(), rtol=2e-6, atol=0)
     ]
+
+
+def _active_dims(module: nn.Module) -> list[int] | None:
+    axes = getattr(module, "active_dims", None)
+    return None if axes is None else axes.tolist()
 
 
 def has_values(module: nn.Module, values: dict[str, Tensor]) -> bool:
@@ -78,10 +85,10 @@ def show(values: Any) -> str:
     )
 
 
-def check_modules(kernel: Any, likelihood: Any, mean: Any) -> None:
+def check_modules(kernel: Any, likelihood: Any, mean: Any, *, active_dims: bool = False) -> None:
     if not isinstance(kernel, gpytorch.kernels.Kernel):
         raise TypeError(f"covar_module must be a GPyTorch kernel, not {type(kernel).__name__}.")
-    if any(getattr(part, "active_dims", None) is not None for part in kernel.modules()):
+    if not active_dims and any(_active_dims(part) is not None for part in kernel.modules()):
         raise ValueError("A map's kernel cannot have active_dims; select those columns of x yourself, and use ARD.")
     if not isinstance(mean, nn.Module):
         raise TypeError(f"mean_module must be a GPyTorch mean, not {type(mean).__name__}.")

@@ -1,0 +1,170 @@
+"""What an `IFOM` holds once it has data, and its answers."""
+
+import math
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..occupancy.global_recovery import recover
+from ..occupancy.information_filter import InformationFilter
+from ..occupancy.latent_grid import LatentGrid, Layout
+from ..occupancy.local_recovery import LocalRecovery, variance_blocks
+from . import inputs
+from .hyperparameters import Hyperparameters, differences
+from .ifom_inputs import layout_differences
+from .readings import Reading
+
+Modules = tuple[nn.Module, nn.Module, nn.Module]  # kernel, likelihood, mean
+
+
+@contextmanager
+def lasting() -> Iterator[None]:
+    """For tensors that the map keeps: they hold no graph, and stay usable outside `inference_mode`."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+class BlockReading(Reading):
+    """Its variances are worked out when they are first needed, or before the map changes."""
+
+    def __init__(self, local: LocalRecovery, points: Tensor, mean: Tensor) -> None:
+        self.mean, self._points = mean, points.clone()
+        self._variance: Tensor | LocalRecovery = local
+
+    def variance(self) -> Tensor:
+        if isinstance(self._variance, LocalRecovery):
+            with torch.inference_mode(False), torch.set_grad_enabled(self._points.requires_grad):
+                self._variance = self._variance.variance(self._points)
+        return self._variance
+
+    def covariance(self, rows: Tensor) -> Tensor:
+        if len(rows) > 1:
+            raise NotImplementedError(
+                "IFOM takes each variance from a block around its query, so it has no joint covariance and no "
+                "samples. Use .mean and .variance, or OccupancyGP."
+            )
+        return self.variance()[rows, None]
+
+    def detach(self) -> None:
+        self.variance()
+
+
+class IFOMContent:
+    outputs = 1
+
+    def __init__(
+        self, modules: Modules, layout: Layout, halo: float | None, device: torch.device, memory_limit: float
+    ) -> None:
+        self.device, self.dims = device, len(layout.shape)
+        self.count, self.low, self.high = 0, [math.inf] * self.dims, [-math.inf] * self.dims
+        with lasting():
+            self.fixed = Hyperparameters(*modules, 1)
+            self.grid = LatentGrid(self.fixed.kernel, layout, device, memory_limit)
+            self._blocks = variance_blocks(self.grid, halo, memory_limit)
+            self.statistics = InformationFilter(self.grid)
+            self._weights, self._solved = torch.zeros_like(self.statistics.vector), False
+        self._start_reading()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_readings", "_local")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._start_reading()
+
+    @property
+    def nbytes(self) -> int:
+        return self.statistics.stencils.nbytes + 2 * self._weights.nbytes
+
+    def add(self, batch: inputs.Batch) -> None:
+        assert self.fixed.noise
+        self.warn_if_coarse(batch.resolution)
+        y = batch.y[:, 0]
+        noise = torch.full_like(y, self.fixed.noise[0]) if batch.noise is None else batch.noise[:, 0]
+        self._release()
+        self.statistics.add(batch.x, y, noise)
+        self._count(len(y), batch.low, batch.high)
+
+    def merge(self, other: "IFOMContent") -> None:
+        found = layout_differences(self.grid.layout, other.grid.layout)
+        found += differences(self.fixed.kernel, other.fixed.kernel)
+        if not found and self.grid.widths != other.grid.widths:
+            found.append(f"the kernel's reach ({self.grid.widths} and {other.grid.widths} nodes)")
+        if found:
+            raise ValueError(
+                f"The maps cannot be merged, because they differ in {'; '.join(found)}. "
+                "Build both with the same kernel, bounds and resolution."
+            )
+        vector, stencils = other.statistics.vector.to(self.device), other.statistics.stencils.to(self.device)
+        self._release()
+        self.statistics.vector += vector
+        self.statistics.stencils += stencils
+        self._count(other.count, other.low, other.high)
+
+    def solve(self, progress: Callable[[int, int], object] | None = None) -> Tensor:
+        """(K + Gamma)^-1 gamma, starting from the last one."""
+        if not self._solved:
+            with lasting():
+                self._weights, self._solved = recover(self.statistics, self._weights, progress), True
+        return self._weights
+
+    def read(self, points: Tensor, recovery: str, memory_limit: float) -> Reading:
+        local = self._local
+        mean = self.grid.expand(self.solve(), points) if recovery == "cg" else local.schur_mean(points, memory_limit)
+        self._readings.add(reading := BlockReading(local, points, mean))
+        return reading
+
+    def warn_if_coarse(self, precision: float) -> None:
+        layout = self.grid.layout
+        for low, high, axis in zip(layout.low, layout.high, self.grid.axes, strict=True):
+            if inputs.warn_if_coarse(max(-low, high), precision, axis.step * max(axis.length, 1)):
+                return
+
+    def move(self, device: torch.device) -> None:
+        if device == self.device:
+            return
+        self._release()
+        statistics, self.device = self.statistics, device
+        with lasting():
+            self.fixed.move(device)
+            for axis in self.grid.axes:
+                axis.move(device)
+            statistics.vector, statistics.stencils = statistics.vector.to(device), statistics.stencils.to(device)
+            self._weights = self._weights.to(device)
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        summary = {"count": self.count, "low": list(self.low), "high": list(self.high), "solved": self._solved}
+        sums = {"vector": self.statistics.vector, "stencils": self.statistics.stencils}
+        return summary, sums | {"weights": self._weights.contiguous(), "kernel": self._kernel_values()}
+
+    def restore(self, summary: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        """Into a content without data."""
+        mine, theirs = self._kernel_values().cpu(), tensors["kernel"].cpu()
+        if tensors["stencils"].shape != self.statistics.stencils.shape or (mine - theirs).abs().max() > 1e-5:
+            raise ValueError("The stored map was built with another kernel than this model's.")
+        self.statistics.vector.copy_(tensors["vector"])
+        self.statistics.stencils.copy_(tensors["stencils"])
+        self._weights.copy_(tensors["weights"])
+        self._count(summary["count"], summary["low"], summary["high"])
+        self._solved = summary["solved"]
+
+    def _kernel_values(self) -> Tensor:
+        return torch.cat([axis.column[: axis.width] for axis in self.grid.axes])
+
+    def _start_reading(self) -> None:
+        self._readings: weakref.WeakSet[BlockReading] = weakref.WeakSet()
+        self._local = LocalRecovery(self.statistics, self._blocks)
+
+    def _release(self) -> None:
+        """Before the statistics change."""
+        for reading in list(self._readings):
+            reading.detach()
+        self._start_reading()
+
+    def _count(self, count: int, low: list[float], high: list[float]) -> None:
+        self.count, self._solved = self.count + count, False
+        self.low, self.high = list(map(min, self.low, low)), list(map(max, self.high, high))
