@@ -11,7 +11,6 @@ from .._errors import MapSizeError, counted
 from ..io.atomic import replacing
 from ..io.ply import write_ply
 from ..io.ros_map import ros_map_paths, write_ros_map
-from ..models.occupancy_answers import cells, measured_area
 from ..models.occupancy_map import OccupancyMap
 from ..occupancy.raster import CellState, OccupancyGrid
 from ..plot import occupancy_figure
@@ -28,7 +27,7 @@ class Region(NamedTuple):
     def read(
         cls, gp: OccupancyMap[Any], bounds: str | None, level: float | None, heights: str | None, side: float | None
     ) -> "Region":
-        area, band = measured_area(gp), _band(level, heights)
+        area, band = gp._extent().cpu().numpy(), _band(level, heights)
         if bounds is not None:
             meaning = "a low and then a higher value for x, for y" + " and optionally for z" * (area.shape[1] == 3)
             low, high = options.ranges(bounds, "--bounds", {2, area.shape[1]}, meaning)
@@ -93,7 +92,7 @@ def _for_ros(gp: OccupancyMap[Any], map_file: Path, output: Path, region: Region
 def _grid(gp: OccupancyMap[Any], area: np.ndarray, side: float, flat: bool) -> OccupancyGrid:
     try:
         with progress("Computing the cells") as show:
-            grid = cells(gp, area, side, flat, show)
+            grid = gp.grid(area, side, flatten=flat and area.shape[1] == 3, progress=show)
     except MapSizeError as error:
         advice = "Ask for less with --bounds" + ", or for wider cells with --resolution" * (side < gp.resolution)
         raise ValueError(f"{str(error).partition(' Ask for')[0]} {advice}.") from None

@@ -13,7 +13,7 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from ..occupancy import beams, collisions, sampling
-from ..occupancy.raster import CellState, Frontier, OccupancyGrid, rasterise, states_of
+from ..occupancy.raster import CellState, Frontier, OccupancyGrid, Rasteriser, states_of
 from ..occupancy.sensor import SensorModel
 from . import inputs, occupancy_inputs
 from .base_map import BaseMap, Held, shaped_like
@@ -188,6 +188,8 @@ class OccupancyMap(BaseMap[Held]):
         self,
         bounds: Any = None,
         resolution: float | None = None,
+        *,
+        flatten: bool = False,
         progress: Callable[[int, int], object] | None = None,
     ) -> OccupancyGrid:
         """Probability, state and information on a regular grid.
@@ -195,17 +197,16 @@ class OccupancyMap(BaseMap[Held]):
         Args:
             bounds: the least and greatest coordinates, (2, d). By default all that was measured. Equal bounds on an
                 axis give one layer of cells, a slice.
-            resolution: the side of a cell, by default the map's.
+            resolution: the side of a cell, by default the map's. A wider cell takes its likeliest seen part.
+            flatten: give a 3-D map's `OccupancyGrid.flattened`, whose z is not rounded to wide cells.
             progress: is called with the blocks done and their number.
         """
         side = self.resolution if resolution is None else occupancy_inputs.checked_resolution(resolution)
-        if bounds is not None:
-            area = occupancy_inputs.checked_bounds(bounds, self._shape()[0]).to(self._device())
-        elif (measured := self.solve().bounds) is None:
-            raise ValueError("The map is empty, so it has no extent. Give bounds.")
+        if bounds is None:
+            area = self.solve()._extent()
         else:
-            area = measured + _BORDER * self.resolution * measured.new_tensor([[-1], [1]])
-        return rasterise(self._cells, area, side, self.memory_limit, progress)
+            area = occupancy_inputs.checked_bounds(bounds, self._shape()[0]).to(self._device())
+        return Rasteriser(self._cells, self.resolution, self.memory_limit, progress).grid(area, side, flatten)
 
     def frontiers(self, bounds: Any = None, min_cells: int = 5) -> list[Frontier]:
         """Where to explore next: the `OccupancyGrid.frontiers` of `grid`, the largest first."""
@@ -240,6 +241,11 @@ class OccupancyMap(BaseMap[Held]):
         sensor = SensorModel(**settings["sensor"])
         super()._restore(settings, tensors)
         self.sensor, self._resolution, self._scans = sensor, settings["resolution"], settings["scans"]
+
+    def _extent(self) -> Tensor:
+        if (measured := self.bounds) is None:
+            raise ValueError("The map is empty, so it has no extent. Give bounds.")
+        return measured + _BORDER * self.resolution * measured.new_tensor([[-1], [1]])
 
     def _take(self, batch: inputs.Batch) -> Self:
         if len(batch.x):

@@ -1,7 +1,7 @@
 """A map's answers as arrays, and an estimate of their error: what the command line reports."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,7 +60,7 @@ def answers(gp: AnyMap, x: np.ndarray, noise: np.ndarray | None = None) -> Answe
 def answers_in_parts(
     gp: AnyMap, x: np.ndarray, noise: np.ndarray | None, progress: Callable[[int, int], object] | None
 ) -> Answers:
-    """`answers`, with progress. Each part is compact, so that few windows are factorised twice."""
+    """`answers`, with progress and bounded memory."""
     assert gp._content
     if (trend := _extrapolated(gp, x)) and (count := trend.doubtful.any(1).sum()):
         warnings.warn(
@@ -69,19 +69,24 @@ def answers_in_parts(
             AccuracyWarning,
             stacklevel=2,
         )
-    scaled, result, done = x / shortest_lengths(gp), np.empty((3, len(x), gp._content.outputs)), 0
-    parts = [np.arange(len(x))]
+    result = np.empty((3, len(x), gp._content.outputs))
+    for rows in compact_parts(x / shortest_lengths(gp), progress):
+        result[:, rows] = answers(gp, x[rows], None if noise is None else noise[rows])
+    return Answers(*result)
+
+
+def compact_parts(x: np.ndarray, progress: Callable[[int, int], object] | None) -> Iterator[np.ndarray]:
+    """The rows, in parts of nearby points, so that few windows are factorised twice."""
+    parts, done = [np.arange(len(x))], 0
     while parts:
         rows = parts.pop()
         if len(rows) > _PART:
-            axis = np.ptp(scaled[rows], axis=0).argmax()
-            parts += np.array_split(rows[np.argsort(scaled[rows, axis], kind="stable")], 2)
+            parts += np.array_split(rows[np.argsort(x[rows, np.ptp(x[rows], axis=0).argmax()], kind="stable")], 2)
             continue
-        result[:, rows] = answers(gp, x[rows], None if noise is None else noise[rows])
+        yield rows
         done += len(rows)
         if progress:
             progress(done, len(x))
-    return Answers(*result)
 
 
 def check_trend(gp: AnyMap, rows: Measurements) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from itertools import product
 from typing import NamedTuple
@@ -95,31 +95,67 @@ class OccupancyGrid:
         """A 3-D grid seen along z, for a robot as tall as the grid. Each column takes its likeliest seen cell."""
         if self.state.dim() != 3:
             raise ValueError(f"Only a 3-D grid can be flattened, and this one is {self.state.dim()}-D.")
-        seen = self.state != CellState.UNSEEN
-        probability = torch.where(seen.any(2), (self.probability * seen).amax(2), 0.5)
-        return OccupancyGrid(
-            self.origin[:2], self.resolution, probability, self.state.amax(2), self.information.amax(2)
-        )
+        return self._joined(self.origin[:2], self.resolution, lambda values: values.amax(2))
+
+    def _coarser(self, factor: int) -> "OccupancyGrid":
+        """Cells `factor` times as wide, each with its likeliest seen part. An axis of one cell keeps its centre."""
+
+        def most(values: Tensor) -> Tensor:
+            for axis, count in enumerate(values.shape):
+                last = values.narrow(axis, count - 1, 1)
+                values = torch.cat([values, *[last] * (-count % factor)], axis).unflatten(axis, (-1, factor))
+                values = values.amax(axis + 1)
+            return values
+
+        shifts = [(factor - 1) * self.resolution / 2 * (count == 1) for count in self.state.shape]
+        return self._joined(tuple(np.subtract(self.origin, shifts).tolist()), self.resolution * factor, most)
+
+    def _joined(
+        self, origin: tuple[float, ...], resolution: float, most: Callable[[Tensor], Tensor]
+    ) -> "OccupancyGrid":
+        state, likeliest = most(self.state), most(self.probability * (self.state != CellState.UNSEEN))
+        probability = torch.where(state == CellState.UNSEEN, 0.5, likeliest)
+        return OccupancyGrid(origin, resolution, probability, state, most(self.information))
 
 
-def rasterise(
-    answer: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]],
-    bounds: Tensor,
-    resolution: float,
-    memory_limit: float,
-    progress: Callable[[int, int], object] | None,
+class Rasteriser(NamedTuple):
+    """`answer` gives probability, state and information at (n, d) points, and has detail down to `finest`."""
+
+    answer: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
+    finest: float
+    memory_limit: float
+    progress: Callable[[int, int], object] | None
+
+    def grid(self, bounds: Tensor, resolution: float, flatten: bool) -> OccupancyGrid:
+        """Wide cells are joined from finer ones, since a wall could pass between their centres."""
+        factor, (low, high) = max(math.ceil(resolution / self.finest - 1e-6), 1), bounds.cpu().numpy()
+        first, counts = _cover(low, high, resolution)
+        widened = (low < high) & (np.arange(len(low)) < (2 if flatten else 3))
+        low, high = np.where(widened, [first * resolution, (first + counts) * resolution], [low, high])
+        grid = _sample(self, low, high, resolution / factor, bounds.device)
+        grid = grid.flattened() if flatten else grid
+        return grid if factor == 1 else replace(grid._coarser(factor), resolution=resolution)
+
+
+def _cover(low: np.ndarray, high: np.ndarray, resolution: float) -> tuple[np.ndarray, np.ndarray]:
+    """On each axis, the number of the first cell and how many there are. Edges are at multiples of the resolution."""
+    slack = 1e-6 + 1e-15 * np.abs(high / resolution)
+    first = np.floor(low / resolution + slack)
+    return first, np.maximum(np.ceil(high / resolution - slack) - first, 1)
+
+
+def _sample(
+    source: Rasteriser, low: np.ndarray, high: np.ndarray, resolution: float, device: torch.device
 ) -> OccupancyGrid:
-    """Cells whose edges are at multiples of the resolution. An axis of no extent gets one cell, centred on it."""
-    low, high = bounds.cpu().numpy()
-    first, flat = np.floor(low / resolution + 1e-6), low == high
-    counts = np.where(flat, 1, np.maximum(np.ceil(high / resolution - 1e-6) - first, 1))
+    """An axis of no extent gets one cell, centred on it."""
+    (answer, _, memory_limit, progress), (first, counts), flat = source, _cover(low, high, resolution), low == high
     if not (size := _CELL_BYTES * math.prod(counts.tolist())) <= min(memory_limit, 1e13):
         raise MapSizeError(
             f"A grid of {' x '.join(f'{count:,.0f}' for count in counts)} cells would take {format_bytes(size)}, and "
-            f"the memory limit is {format_bytes(memory_limit)}. Ask for smaller bounds or a coarser resolution."
+            f"the memory limit is {format_bytes(memory_limit)}. Ask for smaller bounds."
         )
     origin = tuple(np.where(flat, low - resolution / 2, first * resolution).tolist())
-    shape, device = tuple(map(int, counts)), bounds.device
+    shape = tuple(map(int, counts))
     arrays = [torch.empty(shape, dtype=dtype, device=device) for dtype in (torch.float32, torch.int8, torch.float32)]
     blocks = list(_blocks(shape))
     for done, block in enumerate(blocks, 1):

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from numbers import Integral, Real
 
-# In cells: how far a beam with no return clears space if no range says so.
+# In cells: how far a beam with no return clears space. Indoors, longer ones mostly pass through glass.
 _USUAL_CLEARING = 100
 
 
@@ -15,7 +15,7 @@ class SensorModel:
     Args:
         max_range: a beam this long or longer makes no wall, and is cut to this length.
         min_range: a beam this short or shorter is ignored, as when it hit the robot.
-        clear_range: how far a beam with no return clears space. By default `max_range`, or 100 cells without one.
+        clear_range: how far a beam with no return clears space, up to `max_range`. By default 100 cells.
             Zero suits glass and black walls, which also return nothing.
         free_step: the distance between free samples along a beam, in cells.
         free_weight: what a free sample counts for, where a hit counts 1. More makes walls thinner and wipes out
@@ -48,6 +48,4 @@ class SensorModel:
                 raise ValueError(f"{name} must be positive and finite, not {getattr(self, name)}.")
 
     def _clearing(self, resolution: float) -> float:
-        if self.clear_range is not None:
-            return min(self.clear_range, self.max_range)
-        return self.max_range if self.max_range < math.inf else _USUAL_CLEARING * resolution
+        return min(_USUAL_CLEARING * resolution if self.clear_range is None else self.clear_range, self.max_range)

@@ -9,7 +9,6 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ..models.occupancy_answers import pooled
 from ..occupancy.raster import FREE_BELOW, OCCUPIED_ABOVE, CellState, OccupancyGrid
 from .fields import _label
 
@@ -28,7 +27,7 @@ def occupancy_figure(
         volume: the 3-D grid that the plan is a part of.
         heights: the least and greatest z of that part, which are equal for a cut.
     """
-    plan = pooled(plan, math.ceil(max(plan.state.shape) / _MOST_CELLS))
+    plan = plan._coarser(math.ceil(max(plan.state.shape) / _MOST_CELLS))
     across, up = plan.state.shape
     rows, width = (2, 11.0) if across > 2.5 * up else (1, 5.2)  # a long, low map gets its panels one above the other
     sizes = [rows * (float(np.clip(width * up / across, 1.6, 7)) + 1.0)] + [4.4] * (volume is not None)

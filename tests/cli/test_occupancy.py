@@ -12,7 +12,7 @@ from PIL import Image
 
 import gpytorch_localgrid as lg
 from gpytorch_localgrid.io.ply import write_ply
-from gpytorch_localgrid.models import occupancy_answers
+from gpytorch_localgrid.models import surveying
 from gpytorch_localgrid.plot import occupancy, occupancy_figure
 
 from ..io.test_ros_map import FREE, OCCUPIED, UNKNOWN, Served
@@ -95,7 +95,7 @@ def distances_to_walls(points):
 
 
 def test_the_command_builds_the_map_that_python_does(monkeypatch):
-    monkeypatch.setattr(occupancy_answers, "_PART", 1)
+    monkeypatch.setattr(surveying, "_PART", 1)
     report = localgrid("occupancy all.log -o new.lgm --resolution 0.2 --max-range 3.5 --min-range 0.75 --seed 4")
     gp = lg.OccupancyGP(resolution=0.2, sensor=lg.SensorModel(max_range=3.5, min_range=0.75, seed=4))
     for x, y, heading in POSES:

@@ -74,6 +74,12 @@ def test_a_grid_holds_the_answers_at_its_centres(gp, resolution):
     assert (centres[0] - grid.resolution / 2).tolist() == pytest.approx(grid.origin)
 
 
+def test_wide_cells_keep_thin_walls(gp):
+    grid = gp.grid(resolution=0.7)
+    assert (grid.resolution, grid.origin) == (0.7, pytest.approx((-1.4, 1.4)))
+    assert grid.state[:, 3].tolist() == [3, 1, 1, 1, 1, 1, 1, 1, 1, 3]
+
+
 def test_a_slice_and_a_flattened_band():
     depth, _, pose = camera()
     gp = lg.OccupancyGP().update_depth(depth, CAMERA, pose)
