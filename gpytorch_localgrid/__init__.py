@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .io.map_file import load, save
     from .kernels.gmrf_kernel import GMRFKernel
     from .kernels.local_grid_kernel import LocalGridKernel
+    from .likelihoods.noisy_input import NoisyInputLikelihood
     from .models.fitting import fit
     from .models.gmrf import GMRF
     from .models.ifom import IFOM
@@ -40,6 +41,7 @@ __all__ = [
     "LocalPrediction",
     "LocalSupportLinearOperator",
     "MapSizeError",
+    "NoisyInputLikelihood",
     "OccupancyGP",
     "OccupancyGrid",
     "SensorModel",
@@ -61,6 +63,7 @@ _HOMES = {
     "GMRFKernel": ".kernels.gmrf_kernel",
     "WhittleMaternKernel": ".spde.matern",
     "IFOM": ".models.ifom",
+    "NoisyInputLikelihood": ".likelihoods.noisy_input",
     "OccupancyGP": ".models.occupancy_gp",
     "OccupancyGrid": ".occupancy.raster",
     "CellState": ".occupancy.raster",

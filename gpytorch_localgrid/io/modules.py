@@ -9,6 +9,7 @@ import torch
 from gpytorch import constraints, kernels, likelihoods, means
 from torch import nn
 
+from ..likelihoods.noisy_input import NoisyInputLikelihood
 from ..models.hyperparameters import assign, natural_values, parameters_with_constraints
 from ..spde.matern import WhittleMaternKernel
 
@@ -34,6 +35,7 @@ _OPTIONS: dict[type, tuple[str, ...]] = {
     likelihoods.GaussianLikelihood: (),
     likelihoods.MultitaskGaussianLikelihood: ("num_tasks", "has_global_noise", "has_task_noise"),
     likelihoods.FixedNoiseGaussianLikelihood: (),
+    NoisyInputLikelihood: ("shared", "learn_input_covar"),
 }
 _BY_NAME = {kind.__name__: kind for kind in _OPTIONS}
 
@@ -72,6 +74,11 @@ def _structure(module: Any) -> dict[str, Any]:
         options = {"input_size": size, "batch_shape": batch, "bias": module.bias is not None}
     elif kind is likelihoods.GaussianLikelihood:
         options = {"batch_shape": module.noise.shape[:-1]}
+    elif kind is NoisyInputLikelihood:
+        turns = module.orientation_covar
+        options["input_covar"] = module.given_input_covar.tolist()
+        options["orientation_covar"] = None if turns is None else turns.tolist()
+        options["batch_shape"] = module.noise.shape[:-1]
     elif kind is likelihoods.FixedNoiseGaussianLikelihood:
         options = {"learn_additional_noise": module.second_noise_covar is not None}
     if getattr(module, "active_dims", None) is not None:

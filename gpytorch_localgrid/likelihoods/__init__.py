@@ -1,0 +1,1 @@
+"""Noise models beyond GPyTorch's own."""
