@@ -85,6 +85,10 @@ class InformationStore:
                 return min(boxed, size * max(1, len(x) / (first + step)))
         return size
 
+    def merge_growth(self, other: "InformationStore") -> int:
+        arrays = (self.information, other.information), (self.nodes, other.nodes)
+        return sum(int((mine.index.find(its.index.members) == 0).sum()) * mine.tile_bytes for mine, its in arrays)
+
     def peaks(self, tiles: np.ndarray) -> np.ndarray:
         """The most that the data add to the diagonal of A, in and next to each tile."""
         slots, table = np.unique(self.information.index.around(tiles, self.neighbours), return_inverse=True)

@@ -16,13 +16,17 @@ from ..models.base_map import BaseMap
 from ..models.gmrf import GMRF
 from ..models.ifom import IFOM
 from ..models.local_grid_gp import LocalGridGP
+from ..models.magnetic_field_gp import MagneticFieldGP
+from ..models.noisy_input_map import NoisyInputMap
 from ..models.occupancy_gp import OccupancyGP
 from . import modules
 from .atomic import replacing
 
 FORMAT = "gpytorch_localgrid map"
 VERSION = 1
-_TYPES: dict[str, Any] = {"LocalGridGP": LocalGridGP, "GMRF": GMRF, "OccupancyGP": OccupancyGP, "IFOM": IFOM}
+_TYPES: dict[str, Any] = {
+    kind.__name__: kind for kind in (LocalGridGP, GMRF, OccupancyGP, IFOM, MagneticFieldGP, NoisyInputMap)
+}
 
 
 def save(gp: BaseMap[Any], path: str | os.PathLike[str]) -> None:

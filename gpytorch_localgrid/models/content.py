@@ -8,10 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._errors import MapSizeError, format_bytes
 from ..grid.profile import KernelProfile
 from ..solvers.local_prediction import LocalPrediction
-from . import inputs
+from . import lattice_checks
 from .field import FARTHEST, Field, choose_steps
 from .hyperparameters import Hyperparameters, differences, mean_values, measurement_noise, show
 from .inputs import Batch, name_rows
@@ -53,38 +52,16 @@ class Content:
         return sum(field.store.nbytes for field in self.fields)
 
     def check_batch(self, batch: Batch, memory_limit: float) -> None:
-        self._check_coordinates(batch)
+        lattice_checks.check_coordinates(batch, self._finest)
         self.warn_if_coarse(batch.low, batch.high, batch.resolution, query=False)
         extent, share = np.subtract(batch.high, batch.low), max(memory_limit - self.nbytes, 0) / len(self.fields)
         self._check_room(sum(field.store.growth(batch.x, extent, share) for field in self.fields), memory_limit)
 
     def _check_room(self, growth: float, memory_limit: float) -> None:
-        if growth and self.nbytes + growth > memory_limit:
-            lengths = show(self.fields[0].basis.profile.lengths)
-            raise MapSizeError(
-                f"With these data the map would take about {format_bytes(self.nbytes + growth)}, and its memory "
-                f"limit is {format_bytes(memory_limit)}. Nothing was changed. Memory follows the area visited, "
-                f"counted in lengthscales: check that the lengthscale ({lengths}) is in the unit of the coordinates, "
-                "or raise the limit."
-            )
-
-    def _check_coordinates(self, batch: Batch) -> None:
-        for axis, step in enumerate(self._finest):
-            if max(-batch.low[axis], batch.high[axis]) > FARTHEST * step:
-                raise ValueError(
-                    f"x is beyond {FARTHEST * step:.3g} in {name_rows(batch.x[:, axis].abs() > FARTHEST * step)}, "
-                    "too far from the origin for float64 to resolve the lengthscale. Nothing was changed. "
-                    "Remove those rows, or subtract a nearby origin."
-                )
+        lattice_checks.check_room(self.nbytes, growth, memory_limit, self.fields[0].basis.profile.lengths)
 
     def warn_if_coarse(self, low: list[float], high: list[float], resolution: float, *, query: bool) -> None:
-        """For a query only the extent of the map counts, so that one far outside it does not warn."""
-        for axis, step in enumerate(self._finest if resolution > 1e-10 else ()):
-            size = max(-low[axis], high[axis])
-            if query:
-                size = min(size, 2 * max(-self.low[axis], self.high[axis]))
-            if inputs.warn_if_coarse(size, resolution, step):
-                return
+        lattice_checks.warn_if_coarse(low, high, resolution, self._finest, self if query else None)
 
     def add(self, batch: Batch) -> None:
         x, y, fixed = batch.x, batch.y, self.fixed
@@ -139,12 +116,8 @@ class Content:
                 f"The maps cannot be merged, because they differ in {'; '.join(dict.fromkeys(found))}. "
                 "Build both with the same kernel and spacing."
             )
-        growth = sum(
-            int((mine.index.find(theirs.index.members) == 0).sum()) * mine.tile_bytes
-            for one, two in zip(self.fields, other.fields, strict=True)
-            for mine, theirs in ((one.store.information, two.store.information), (one.store.nodes, two.store.nodes))
-        )
-        self._check_room(growth, memory_limit)
+        pairs = zip(self.fields, other.fields, strict=True)
+        self._check_room(sum(mine.store.merge_growth(theirs.store) for mine, theirs in pairs), memory_limit)
 
     def merge(self, other: "Content") -> None:
         mine, theirs = self.fixed.constants, other.fixed.constants

@@ -220,10 +220,10 @@ class Field:
             self.unresolved = True
 
 
-def warn_unresolved(field: Field) -> None:
-    spacing = field.basis.spacing
+def warn_unresolved(basis: Basis) -> None:
+    spacing = basis.spacing
     finer = ", or build the map with its spacing set to "
-    if field.basis.white:
+    if basis.white:
         finer = f"{finer}{spacing - 0.1:.2g}" if spacing > 0.47 else ""
     else:
         finer += f"{spacing / 2:.2g}, which takes longer"

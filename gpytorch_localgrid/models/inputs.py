@@ -26,6 +26,7 @@ class Batch(NamedTuple):
     high: list[float]
     skipped: int
     resolution: float  # the relative precision that x arrived in
+    kept: Tensor | None = None  # which of the rows given these are, if any were skipped
 
 
 def as_tensor(values: Any, name: str) -> Tensor:
@@ -165,7 +166,7 @@ def read_batch(
         return Batch(x, y, noise, low, high, 0, resolution)
     kept = ~invalid
     batch = read_batch(x[kept], y[kept], None if noise is None else noise[kept], x.shape[1], y.shape[1], device, False)
-    return batch._replace(skipped=int(invalid.sum()), resolution=resolution)
+    return batch._replace(skipped=int(invalid.sum()), resolution=resolution, kept=kept)
 
 
 def _plain(values: Tensor, device: torch.device) -> Tensor:

@@ -205,4 +205,4 @@ class LocalGridGP(BaseMap[Content]):
             self._skipped += skipped
         for field in resolved:
             if field.unresolved:
-                return warn_unresolved(field)
+                return warn_unresolved(field.basis)

@@ -132,6 +132,14 @@ def posterior(mean: Tensor, readings: Readings, tracked: bool) -> MultivariateNo
     return MultitaskMapNormal(mean, LazyCovariance(flat, source=_Covariances(readings, flat, tracked)))
 
 
+def interleaved_posterior(mean: Tensor, reading: Reading, outputs: int, tracked: bool) -> MultivariateNormal:
+    """For outputs that depend on each other, and so come from one reading."""
+    if outputs == 1:
+        return posterior(mean, [reading], tracked)
+    flat = mean.flatten(-2)
+    return MultitaskMapNormal(mean, LazyCovariance(flat, source=_Covariances([reading], flat, tracked)))
+
+
 def readings_of(normal: MultivariateNormal) -> Readings:
     """What a result of `posterior` was made from: one reading per output, over all its points in order."""
     return (normal.__dict__.get("_source") or normal.lazy_covariance_matrix.source)._readings

@@ -28,7 +28,7 @@ HeldWindows = Callable[[tuple[int, ...]], Window]
 def variances(store: InformationStore, points: Tensor, held: HeldWindows | None = None) -> Tensor:
     """At (n, d) points in lattice coordinates; differentiable."""
     basis = store.basis
-    rows, nudges, shares = _blend(points, basis.tile_side)
+    rows, nudges, shares = blend(points, basis.tile_side)
     groups = group_by_tile(points[rows] + nudges)
     parts = _by_window(store, groups._replace(local=groups.local - groups.sort(nudges)), held)
     result = points.new_zeros(len(points)).index_add(0, groups.sort(rows), parts * groups.sort(shares))
@@ -36,7 +36,7 @@ def variances(store: InformationStore, points: Tensor, held: HeldWindows | None 
     return result if missed is None else result + missed
 
 
-def _blend(points: Tensor, side: int) -> tuple[Tensor, Tensor, Tensor]:
+def blend(points: Tensor, side: int) -> tuple[Tensor, Tensor, Tensor]:
     """For each use of a window: the point's row, a nudge that moves it into that window's tile, and its share."""
     beyond_edge = torch.remainder(points + 0.5 + side / 2, side) - side / 2
     upper = smoothstep((beyond_edge / (2 * BLEND) + 0.5).clamp(0, 1))

@@ -1,0 +1,156 @@
+"""What a `CoupledMap` holds once it has data: its fixed hyperparameters, and the fields that make up its outputs."""
+
+import copy
+import math
+import weakref
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..grid.basis import lattice_steps
+from ..grid.profile import KernelProfile
+from . import lattice_checks
+from .content import Modules
+from .coupled_field import CoupledField
+from .hyperparameters import Hyperparameters, differences, show
+from .inputs import Batch
+from .readings import Reading
+
+
+class Design(NamedTuple):
+    """What, besides the modules, decides a map's fields."""
+
+    dims: int
+    outputs: int
+    gradient: bool  # whether the outputs are the gradient of the kernel's field
+    lifted: bool  # whether a plane is mapped as part of a volume
+    constant_std: float
+    spacing: float
+
+
+class CoupledContent:
+    """On a plane, the gradient's third component is a field of its own, unless shared errors tie it to the others."""
+
+    def __init__(
+        self, modules: Modules, design: Design, device: torch.device, steps: list[np.ndarray] | None = None
+    ) -> None:
+        self.fixed, self.design, self.device = Hyperparameters(*modules, 1), design, device
+        self.dims, self.outputs = design.dims, design.outputs
+        self.count, self.low, self.high = 0, [math.inf] * self.dims, [-math.inf] * self.dims
+        self.profile = profile = KernelProfile(self.fixed.kernel, self.dims)
+        height = float(np.exp(np.log(profile.lengths).mean()))  # the lengthscale across a plane
+        kinds = [(profile, design.gradient)]
+        if design.lifted:
+            kinds = [(_changed(profile, dims=3, lengths=np.r_[profile.lengths, height]), True)]
+        elif design.outputs > self.dims:
+            kinds.append((_changed(profile, variance=profile.variance / height**2), False))
+        steps = steps or [lattice_steps(kind, design.spacing) for kind, _ in kinds]
+        self.fields = [
+            CoupledField(kind, lattice, gradient, design.constant_std, device)
+            for (kind, gradient), lattice in zip(kinds, steps, strict=True)
+        ]
+        self.readings: weakref.WeakSet[Reading] = weakref.WeakSet()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "readings": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, readings=weakref.WeakSet())
+
+    @property
+    def nbytes(self) -> int:
+        return sum(field.store.nbytes for field in self.fields)
+
+    @property
+    def steps(self) -> list[float]:
+        return self.fields[0].basis.steps[: self.dims].tolist()
+
+    def placed(self, x: Tensor) -> Tensor:
+        """In the fields' space. A lifted plane runs through the middle of a layer of tiles."""
+        if not self.design.lifted:
+            return x
+        return torch.cat([x, torch.full_like(x[..., :1], 1.5 * self.fields[0].basis.steps[2])], -1)
+
+    def check_batch(self, batch: Batch, memory_limit: float) -> None:
+        lattice_checks.check_coordinates(batch, self.steps)
+        lattice_checks.warn_if_coarse(batch.low, batch.high, batch.resolution, self.steps)
+        x, share = self.placed(batch.x), max(memory_limit - self.nbytes, 0) / len(self.fields)
+        extent = np.pad(np.subtract(batch.high, batch.low), (0, self.design.lifted))
+        growth = sum(field.store.growth(x, extent, share) for field in self.fields)
+        lattice_checks.check_room(self.nbytes, growth, memory_limit, self.profile.lengths)
+
+    def add(self, x: Tensor, y: Tensor, precision: Tensor) -> None:
+        self.before_change()
+        for field, values in zip(self.fields, y.split([field.outputs for field in self.fields], 1), strict=True):
+            field.add(self.placed(x), values, precision)
+
+    def merge(self, other: "CoupledContent", memory_limit: float) -> None:
+        if found := self._differences(other):
+            raise ValueError(
+                f"The maps cannot be merged, because they differ in {'; '.join(found)}. Build both with the same "
+                "settings."
+            )
+        pairs = list(zip(self.fields, other.fields, strict=True))
+        growth = sum(mine.store.merge_growth(theirs.store) for mine, theirs in pairs)
+        lattice_checks.check_room(self.nbytes, growth, memory_limit, self.profile.lengths)
+        self.before_change()
+        for mine, theirs in pairs:
+            mine.merge(theirs)
+        self.count_in(other.count, other.low, other.high)
+
+    def count_in(self, count: int, low: list[float], high: list[float]) -> None:
+        self.count += count
+        self.low, self.high = list(map(min, self.low, low)), list(map(max, self.high, high))
+
+    def before_change(self) -> None:
+        for reading in self.readings:
+            reading.detach()
+        self.readings.clear()
+
+    def move(self, device: torch.device) -> None:
+        if device != self.device:
+            self.before_change()
+            self.device = device
+            self.fixed.move(device)
+            for field in self.fields:
+                field.move(device)
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        summary = {"count": self.count, "low": self.low, "high": self.high, "design": self.design._asdict()}
+        states = enumerate(field.state() for field in self.fields)
+        return summary, {f"{number}.{name}": tensor for number, state in states for name, tensor in state.items()}
+
+    @classmethod
+    def restored(
+        cls, modules: Modules, device: torch.device, summary: dict[str, Any], tensors: dict[str, Tensor]
+    ) -> "CoupledContent":
+        steps = [tensors[name].cpu().numpy().copy() for name in ("0.steps", "1.steps") if name in tensors]
+        content = cls(modules, Design(**summary["design"]), device, steps)
+        for number, field in enumerate(content.fields):
+            field.restore({name[2:]: value for name, value in tensors.items() if name.startswith(f"{number}.")})
+        content.count_in(summary["count"], summary["low"], summary["high"])
+        return content
+
+    def _differences(self, other: "CoupledContent") -> list[str]:
+        """The noise may differ: each measurement keeps its own."""
+        if self.design.lifted != other.design.lifted:
+            return ["whether their likelihood is a NoisyInputLikelihood, which on a plane changes the lattice"]
+        pairs: dict[str, tuple[Any, Any]] = {
+            "lengthscale": (self.profile.lengths, other.profile.lengths),
+            "outputscale": (self.profile.variance, other.profile.variance),
+        }
+        found = [
+            f"{name} ({show(a)} and {show(b)})" for name, (a, b) in pairs.items() if not np.allclose(a, b, 2e-6, 0)
+        ]
+        if not found and self.steps != other.steps:
+            found.append(f"spacing ({self.design.spacing:.3g} and {other.design.spacing:.3g} lengthscales)")
+        return found + [f"the mean's {change}" for change in differences(self.fixed.mean, other.fixed.mean)]
+
+
+def _changed(profile: KernelProfile, **values: Any) -> KernelProfile:
+    """Another RBF kernel's, for a basis to be built from."""
+    other = copy.copy(profile)
+    vars(other).update(values)
+    return other

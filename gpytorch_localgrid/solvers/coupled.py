@@ -1,0 +1,117 @@
+"""Solve a `CoupledStore` for all its right-hand sides: conjugate gradients, preconditioned by overlapping windows.
+
+Gradients tie a potential together over long distances, so unlike in `batch.py` no solve of a part is final.
+"""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._errors import AccuracyWarning
+from ..grid.coupled_store import CoupledStore
+from ..grid.footprint import on_device, rounded_tile
+from ..grid.index import TileIndex
+from . import cholesky
+from .batch import BATCH_TOLERANCE
+
+# Where the data add less than this to the diagonal of A, the weights stay zero.
+_LEAST_INFORMATION = 1e-5
+# In lengthscales. Narrower windows are taken if these would not fit.
+_OVERLAP = {1: 8.0, 2: 2.4, 3: 1.2}
+_PRECONDITIONER_BYTES = 2**29
+_MOST_ITERATIONS = 2000
+
+
+def active(store: CoupledStore, slots: np.ndarray | None = None) -> np.ndarray:
+    """The tiles whose weights the data reach: all, or among these slots of ``store.nodes``."""
+    tiles = store.nodes.index.members if slots is None else store.nodes.index.members[slots - 1]
+    diagonal = store.information.channel(0)[on_device(store.information.index.find(tiles), store.squares)]
+    return tiles[(diagonal.amax(1) > _LEAST_INFORMATION).cpu().numpy()]
+
+
+def solve(store: CoupledStore, tiles: np.ndarray) -> Tensor:
+    """Solve for these tiles' weights with all others fixed, and return their part of B^T A^-1 B.
+
+    That is W^T (B + residual), whose error is of second order in the weights'. W^T B would not do: beside Y^T R^-1 Y,
+    from which it is taken, it is nearly equal.
+    """
+    if len(tiles) == 0:
+        return torch.zeros_like(store.squares)
+    slots = on_device(store.nodes.index.find(tiles), store.squares)
+    vectors = store.vector[slots]
+    remaining = vectors - store.product(tiles, store.nodes.index)(store.weights)
+    # What rounding alone leaves, in the sums of precise data.
+    floor = BATCH_TOLERANCE + 1e-26 * vectors.square().sum(1).amax(0)
+    if (remaining.square().sum(1) > floor).any():
+        store.weights[slots] += _conjugate_gradients(store, tiles, remaining, floor / 2)
+    form = store.weights[slots].flatten(0, 1).T @ (vectors + remaining).flatten(0, 1)
+    return (form + form.T) / 2
+
+
+def _conjugate_gradients(store: CoupledStore, tiles: np.ndarray, remaining: Tensor, tolerance: Tensor) -> Tensor:
+    """The change in the weights. `remaining` is brought up to date."""
+    index = TileIndex.of(tiles)
+    multiply, precondition = store.product(tiles, index), _preconditioner(store, index)
+    change, direction, estimate = (torch.zeros_like(remaining) for _ in range(3))
+    error = torch.ones_like(tolerance)
+    for _ in range(_MOST_ITERATIONS):
+        sides = (remaining.square().sum(1).amax(0) > tolerance).nonzero()[:, 0]
+        if len(sides) == 0:
+            return change
+        residual = remaining[..., sides]
+        fresh = precondition(residual)
+        # Polak and Ribiere's form, which tolerates the preconditioner's rounding.
+        onward = fresh + _dot(residual, fresh - estimate[..., sides]) / error[sides] * direction[..., sides]
+        estimate[..., sides], direction[..., sides], error[sides] = fresh, onward, _dot(residual, fresh)
+        product = multiply(_padded(onward))
+        if not ((curvature := _dot(onward, product)) > 0).all():
+            raise cholesky.IndefiniteError
+        change[..., sides] += error[sides] / curvature * onward
+        remaining[..., sides] -= error[sides] / curvature * product
+    warnings.warn(
+        "The map's mean did not converge everywhere. This happens when some measurements claim far less noise than "
+        "their scatter shows; raise their noise.",
+        AccuracyWarning,
+        stacklevel=2,
+    )
+    return change
+
+
+def _preconditioner(store: CoupledStore, index: TileIndex) -> Callable[[Tensor], Tensor]:
+    """Additive Schwarz. Inverse factors make it two products, and stay positive definite when rounded to float32."""
+    basis, like = store.basis, store.squares
+    windows = (rounded_tile(basis.dims, halo) for halo in range(basis.nodes_in(_OVERLAP[basis.dims]), -1, -1))
+    fitting = (window for window in windows if 4 * len(window) ** 2 * len(index) <= _PRECONDITIONER_BYTES)
+    window = next(fitting, rounded_tile(basis.dims, 0))
+    slots = on_device(index.around(index.members, window.tiles)[:, window.which], like)
+    places, identity = (
+        slots * store.nodes.tile_size + on_device(window.column, like),
+        torch.eye(len(window), out=like.new(0)),
+    )
+    factors = like.new_empty(len(index), len(window), len(window), dtype=torch.float32)
+    for row, tile in enumerate(index.members):
+        free = slots[row] > 0
+        matrix = torch.where(free[:, None] & free, store.window_block(tile, window), identity)
+        inverse = torch.linalg.solve_triangular(cholesky.factorise(matrix), identity, upper=True)
+        factors[row] = inverse * (inverse.abs() > 1e-18)  # subnormal products are slow
+
+    def precondition(residual: Tensor) -> Tensor:
+        scale = residual.abs().amax((0, 1))
+        padded = _padded(residual / scale).flatten(0, 1)
+        half = padded[places].float().mT @ factors
+        result = torch.zeros_like(padded).index_add_(0, places.flatten(), (half @ factors.mT).mT.flatten(0, 1).double())
+        return result.unflatten(0, (len(index) + 1, -1))[1:] * scale
+
+    return precondition
+
+
+def _padded(vectors: Tensor) -> Tensor:
+    """With a zero row 0, which stands for all other tiles."""
+    return torch.cat([torch.zeros_like(vectors[:1]), vectors])
+
+
+def _dot(one: Tensor, other: Tensor) -> Tensor:
+    return (one * other).sum((0, 1))
