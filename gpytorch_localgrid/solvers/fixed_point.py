@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_MEMORY = 5
-_LEAST_DAMPING = 0.1
+# Earlier steps that are mixed: up to this many, while their points hold no more entries than this.
+_MEMORY, _ENTRIES = 20, 2**23
+_LEAST_DAMPING = 0.25
 
 
 class Convergence(NamedTuple):
@@ -30,6 +31,7 @@ def iterate(
     if not tolerance > 0 or max_iterations < 1:
         raise ValueError(f"tolerance and max_iterations must be positive, not {tolerance} and {max_iterations}.")
     point, damping = start, 1.0
+    memory = min(max(_ENTRIES // max(start.numel(), 1), 2), _MEMORY)
     history: list[tuple[Tensor, Tensor]] = []
     for count in range(1, max_iterations + 1):
         image = step(point).detach()
@@ -38,9 +40,12 @@ def iterate(
         error = 0.0 if change == 0 else change / size if size else math.inf
         if error <= tolerance or count == max_iterations or not math.isfinite(change):
             break
-        if history and change > float(history[-1][1].norm()):
+        # Mixing often overshoots a little on its way in; only a clear setback shows that the history misleads.
+        if history and change > 2 * float(history[-1][1].norm()):
             history, damping = [], max(damping / 2, _LEAST_DAMPING)
-        history = [*history[-_MEMORY:], (point, residual)]
+        else:
+            damping = min(1.3 * damping, 1.0)
+        history = [*history[-memory:], (point, residual)]
         point = _mixed(history, damping)
     return point, Convergence(error <= tolerance, count, error)
 
