@@ -10,13 +10,19 @@ from ._errors import AccuracyWarning, MapSizeError
 
 if TYPE_CHECKING:
     from .io.map_file import load, save
+    from .kernels.curl_free_kernel import CurlFreeKernel
     from .kernels.gmrf_kernel import GMRFKernel
     from .kernels.local_grid_kernel import LocalGridKernel
     from .likelihoods.noisy_input import NoisyInputLikelihood
+    from .models.arrays import sensor_positions
+    from .models.calibration import MagnetometerCalibration, calibrate_magnetometers
     from .models.fitting import fit
     from .models.gmrf import GMRF
     from .models.ifom import IFOM
     from .models.local_grid_gp import LocalGridGP
+    from .models.magnetic_field_gp import MagneticFieldGP
+    from .models.noisy_input_gp import NoisyInputGP
+    from .models.noisy_input_map import NoisyInputMap
     from .models.occupancy_gp import OccupancyGP
     from .occupancy.raster import CellState, Frontier, OccupancyGrid
     from .occupancy.sensor import SensorModel
@@ -33,6 +39,7 @@ __all__ = [
     "AccuracyWarning",
     "BlockTridiagonalLinearOperator",
     "CellState",
+    "CurlFreeKernel",
     "Frontier",
     "GMRFKernel",
     "KroneckerToeplitzLinearOperator",
@@ -40,15 +47,21 @@ __all__ = [
     "LocalGridKernel",
     "LocalPrediction",
     "LocalSupportLinearOperator",
+    "MagneticFieldGP",
+    "MagnetometerCalibration",
     "MapSizeError",
+    "NoisyInputGP",
     "NoisyInputLikelihood",
+    "NoisyInputMap",
     "OccupancyGP",
     "OccupancyGrid",
     "SensorModel",
     "WhittleMaternKernel",
+    "calibrate_magnetometers",
     "fit",
     "load",
     "save",
+    "sensor_positions",
 ]
 
 # Imported on first use, so that `localgrid --help` does not wait for torch.
@@ -63,12 +76,19 @@ _HOMES = {
     "GMRFKernel": ".kernels.gmrf_kernel",
     "WhittleMaternKernel": ".spde.matern",
     "IFOM": ".models.ifom",
+    "NoisyInputGP": ".models.noisy_input_gp",
     "NoisyInputLikelihood": ".likelihoods.noisy_input",
     "OccupancyGP": ".models.occupancy_gp",
     "OccupancyGrid": ".occupancy.raster",
     "CellState": ".occupancy.raster",
     "Frontier": ".occupancy.raster",
     "SensorModel": ".occupancy.sensor",
+    "MagneticFieldGP": ".models.magnetic_field_gp",
+    "NoisyInputMap": ".models.noisy_input_map",
+    "CurlFreeKernel": ".kernels.curl_free_kernel",
+    "MagnetometerCalibration": ".models.calibration",
+    "calibrate_magnetometers": ".models.calibration",
+    "sensor_positions": ".models.arrays",
     "fit": ".models.fitting",
     "load": ".io.map_file",
     "save": ".io.map_file",

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor, nn
 
+from .array_normal import ArrayNormal
 from .pose_errors import ANGLES, covariance_root
 
 # In correlations: what rounding to float32 can do to symmetry and to the least eigenvalue.
@@ -58,7 +60,8 @@ class NoisyInputLikelihood(GaussianLikelihood):
         self.register_parameter("given_orientation_covar", None)
         self.orientation_covar = orientation_covar
 
-    def register_parameter(self, name: str, parameter: nn.Parameter | None) -> None:  # type: ignore[override]
+    def register_parameter(self, name: str, parameter: nn.Parameter | None) -> None:
+        """GPyTorch's own refuses None."""
         nn.Module.register_parameter(self, name, parameter)
 
     @property
@@ -92,6 +95,16 @@ class NoisyInputLikelihood(GaussianLikelihood):
         if value is not None and dims not in ANGLES:
             raise ValueError(f"orientation_covar needs 2 or 3 input dimensions, but input_covar has {dims}.")
         self.given_orientation_covar = None if value is None else self._frozen(value, "orientation_covar", ANGLES[dims])
+
+    def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> MultivariateNormal:
+        if isinstance(function_dist, MultitaskMultivariateNormal) and self.noise.numel() == 1:
+            covariance = function_dist.lazy_covariance_matrix
+            noisy = covariance.add_diagonal(self.noise.reshape(1).to(covariance.dtype))
+            return MultitaskMultivariateNormal(function_dist.mean, noisy, interleaved=function_dist._interleaved)
+        marginal = super().marginal(function_dist, *params, **kwargs)
+        if isinstance(function_dist, ArrayNormal):
+            marginal.reading_shape = function_dist.reading_shape
+        return marginal
 
     def _frozen(self, value: Any, name: str, size: int) -> nn.Parameter:
         with torch.inference_mode(False):
