@@ -33,6 +33,7 @@ class IFOM(OccupancyMap[IFOMContent]):
         recovery: "cg" solves for the whole map's mean at the first query after an update. "schur" approximates it
             near each query, and is far less accurate. It can be changed later.
         tolerance: the error allowed in cutting off the kernel, in prior deviations, and in "cg", in posterior ones.
+            A query warns if the labels have become too dense or precise for it.
         halo: the lengthscales by which a variance's block of nodes reaches beyond its queries. By default 12, 5 and 3
             in 1-D, 2-D and 3-D.
         memory_limit: the bytes that the map, a query's block or a grid may take. It can be changed later.
@@ -168,9 +169,12 @@ class IFOM(OccupancyMap[IFOMContent]):
         content.merge(theirs)
         self._content = content
 
-    def _read(self, points: Tensor, low: list[float], high: list[float], precision: float) -> Reading:
+    def _warn_if_coarse(self, low: list[float], high: list[float], precision: float) -> None:
         assert self._content
         self._content.warn_if_coarse(precision)
+
+    def _read(self, points: Tensor) -> Reading:
+        assert self._content
         return self._content.read(points, self.recovery, self.memory_limit)
 
     def _information(self, points: Tensor) -> Tensor:

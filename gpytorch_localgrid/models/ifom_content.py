@@ -1,24 +1,29 @@
 """What an `IFOM` holds once it has data, and its answers."""
 
 import math
+import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from .._errors import AccuracyWarning
 from ..occupancy.global_recovery import recover
 from ..occupancy.information_filter import InformationFilter
 from ..occupancy.latent_grid import LatentGrid, Layout
 from ..occupancy.local_recovery import LocalRecovery, variance_blocks
 from . import inputs
+from .content import Modules
 from .hyperparameters import Hyperparameters, differences
-from .ifom_inputs import layout_differences
+from .ifom_inputs import LEAST_TOLERANCE, layout_differences
 from .readings import Reading
 
-Modules = tuple[nn.Module, nn.Module, nn.Module]  # kernel, likelihood, mean
+# The tolerance times the greatest signal-to-noise ratio at a node. Up to this, the cut kernel left the means within a
+# tenth of a posterior deviation. The Intel lab reaches 2 to 4 at the defaults.
+_MOST_CUT = 10.0
 
 
 @contextmanager
@@ -55,6 +60,7 @@ class BlockReading(Reading):
 
 class IFOMContent:
     outputs = 1
+    _cut_checked: bool
 
     def __init__(
         self, modules: Modules, layout: Layout, halo: float | None, device: torch.device, memory_limit: float
@@ -85,7 +91,7 @@ class IFOMContent:
         self.warn_if_coarse(batch.resolution)
         y = batch.y[:, 0]
         noise = torch.full_like(y, self.fixed.noise[0]) if batch.noise is None else batch.noise[:, 0]
-        self._release()
+        self._before_change()
         self.statistics.add(batch.x, y, noise)
         self._count(len(y), batch.low, batch.high)
 
@@ -100,7 +106,7 @@ class IFOMContent:
                 "Build both with the same kernel, bounds and resolution."
             )
         vector, stencils = other.statistics.vector.to(self.device), other.statistics.stencils.to(self.device)
-        self._release()
+        self._before_change()
         self.statistics.vector += vector
         self.statistics.stencils += stencils
         self._count(other.count, other.low, other.high)
@@ -113,6 +119,7 @@ class IFOMContent:
         return self._weights
 
     def read(self, points: Tensor, recovery: str, memory_limit: float) -> Reading:
+        self._warn_if_cut_short()
         local = self._local
         mean = self.grid.expand(self.solve(), points) if recovery == "cg" else local.schur_mean(points, memory_limit)
         self._readings.add(reading := BlockReading(local, points, mean))
@@ -152,19 +159,42 @@ class IFOMContent:
         self._count(summary["count"], summary["low"], summary["high"])
         self._solved = summary["solved"]
 
+    def _warn_if_cut_short(self) -> None:
+        """Once for each state of the statistics."""
+        if self._cut_checked:
+            return
+        peak, tolerance = self.statistics.diagonal.max().item() / self.grid.variance, self.grid.layout.tolerance
+        if tolerance * peak > _MOST_CUT:
+            enough = 10.0 ** -math.ceil(math.log10(peak))
+            warnings.warn(
+                f"Somewhere the labels are too dense or precise for a tolerance of {tolerance:g}, so the means may be "
+                "off by over a tenth of their standard deviation. Check that their noise is realistic"
+                + f", or build the map with tolerance={enough:g}" * (enough >= LEAST_TOLERANCE)
+                + ".",
+                AccuracyWarning,
+                stacklevel=6,
+            )
+        self._cut_checked = True
+
     def _kernel_values(self) -> Tensor:
         return torch.cat([axis.column[: axis.width] for axis in self.grid.axes])
 
     def _start_reading(self) -> None:
         self._readings: weakref.WeakSet[BlockReading] = weakref.WeakSet()
         self._local = LocalRecovery(self.statistics, self._blocks)
+        self._cut_checked = False
+
+    def _before_change(self) -> None:
+        """The weights go stale first, so that they do even if the change is interrupted."""
+        self._solved = False
+        self._release()
 
     def _release(self) -> None:
-        """Before the statistics change."""
+        """Before the statistics change or move."""
         for reading in list(self._readings):
             reading.detach()
         self._start_reading()
 
     def _count(self, count: int, low: list[float], high: list[float]) -> None:
-        self.count, self._solved = self.count + count, False
+        self.count += count
         self.low, self.high = list(map(min, self.low, low)), list(map(max, self.high, high))

@@ -9,6 +9,7 @@ from . import inputs, occupancy_inputs
 from .hyperparameters import show
 
 RECOVERIES = ("cg", "schur")
+LEAST_TOLERANCE = 1e-14
 
 
 def checked_layout(bounds: Any, resolution: Any, tolerance: Any) -> Layout:
@@ -21,8 +22,8 @@ def checked_layout(bounds: Any, resolution: Any, tolerance: Any) -> Layout:
     cells = [(last - first) / step for first, last, step in zip(low, high, steps, strict=True)]
     if not all(0 < count < 1e15 for count in cells):
         raise ValueError(f"bounds must span more than 0 and fewer than 1e15 cells on each axis, not {show(cells)}.")
-    if not (isinstance(tolerance, Real) and 1e-14 <= float(tolerance) <= 0.1):
-        raise ValueError(f"tolerance must be between 1e-14 and 0.1, not {tolerance!r}.")
+    if not (isinstance(tolerance, Real) and LEAST_TOLERANCE <= float(tolerance) <= 0.1):
+        raise ValueError(f"tolerance must be between {LEAST_TOLERANCE:g} and 0.1, not {tolerance!r}.")
     return Layout(low, steps, [max(math.ceil(count - 1e-4), 1) for count in cells], float(tolerance))
 
 

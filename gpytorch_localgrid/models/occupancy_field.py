@@ -9,6 +9,7 @@ from torch import Tensor
 from ..grid.coarse_gaussian import CoarseGaussianBasis
 from ..grid.groups import group_by_tile
 from ..grid.profile import KernelProfile
+from ..occupancy.interrupts import uninterrupted
 from ..solvers.cholesky import with_enough_jitter
 from ..solvers.local_prediction import LocalPrediction
 from .content import Content
@@ -59,10 +60,17 @@ class OccupancyContent(Content):
         return self.fields[0]  # type: ignore[return-value]
 
     def flush(self) -> None:
-        if self._waiting:
-            rows = torch.cat(self._waiting)
+        """The updates that these rows came from have returned, so stopping a later call must not lose them."""
+        if not self._waiting:
+            return
+        rows = torch.cat(self._waiting)
+        with uninterrupted():
             self._waiting, self._waiting_rows = [], 0
-            self.fields[0].add(rows[:, :-2], rows[:, -2], 0.0, rows[:, -1])
+            try:
+                self.fields[0].add(rows[:, :-2], rows[:, -2], 0.0, rows[:, -1])
+            except Exception as error:
+                error.add_note(f"The map may now lack some of its last {len(rows):,} samples.")
+                raise
 
     def check_batch(self, batch: Batch, memory_limit: float) -> None:
         if self.nbytes + (self._waiting_rows + len(batch.x)) * self.fields[0].store.point_bytes > memory_limit:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import gpytorch
-import numpy as np
 from torch import Tensor, nn
 
 from ..grid.profile import KernelProfile
@@ -86,13 +85,13 @@ class OccupancyGP(OccupancyMap[OccupancyContent]):
             raise ValueError("OccupancyGP needs an RBF kernel. IFOM takes any kernel that is a product over the axes.")
         return profile
 
-    def _content_for(self, dims: int, steps: list[np.ndarray] | None = None) -> OccupancyContent:
+    def _content_for(self, dims: int) -> OccupancyContent:
         if content := self._checked_content():
             return content
         occupancy_inputs.check_modules(self.covar_module, self.likelihood)
         self._profile()
         modules = (self.covar_module, self.likelihood, self.mean_module)
-        return OccupancyContent(modules, dims, 1, None, self._device(), self._spacing, steps)
+        return OccupancyContent(modules, dims, 1, None, self._device(), self._spacing)
 
     def _add(self, batch: inputs.Batch) -> None:
         content = self._content_for(batch.x.shape[1])
@@ -106,9 +105,12 @@ class OccupancyGP(OccupancyMap[OccupancyContent]):
         content.merge(theirs)
         self._content = content
 
-    def _read(self, points: Tensor, low: list[float], high: list[float], precision: float) -> Reading:
+    def _warn_if_coarse(self, low: list[float], high: list[float], precision: float) -> None:
         assert self._content
         self._content.warn_if_coarse(low, high, precision, query=True)
+
+    def _read(self, points: Tensor) -> Reading:
+        assert self._content
         return self._content.field.read(points)
 
     def _information(self, points: Tensor) -> Tensor:

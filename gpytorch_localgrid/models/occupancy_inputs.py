@@ -119,7 +119,9 @@ def as_batch(samples: Samples, noise: float, rounded: tuple[Any, ...], device: t
 
 
 def _precision(values: Any) -> float:
+    if isinstance(values, list | tuple) and values:  # the first is a coordinate, where a later one may be a heading
+        return _precision(values[0])
     if isinstance(values, Tensor) and values.is_floating_point():
         return torch.finfo(values.dtype).eps
-    floats = isinstance(values, np.ndarray) and values.dtype.kind == "f"
+    floats = isinstance(values, np.ndarray | np.generic) and values.dtype.kind == "f"
     return float(np.finfo(values.dtype if floats else np.float64).eps)

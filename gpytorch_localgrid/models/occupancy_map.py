@@ -125,11 +125,8 @@ class OccupancyMap(BaseMap[Held]):
         """The posterior of the latent field at (..., n, d) points. It is positive where space is occupied."""
         content = self._checked_content()
         inputs.check_plain_autograd(x)
-        x, points, low, high = self._read_queries(x)
-        if content and len(points):
-            reading = self._read(points, low, high, torch.finfo(x.dtype).eps)
-        else:
-            reading = PriorReading(self._prior_covariance, points)
+        x, points, _, _ = self._read_queries(x)
+        reading = self._read(points) if content and len(points) else PriorReading(self._prior_covariance, points)
         return posterior(shaped_like(reading.mean, x, 1), [reading], points.requires_grad and torch.is_grad_enabled())
 
     def probability(self, x: Any) -> Tensor:
@@ -221,12 +218,22 @@ class OccupancyMap(BaseMap[Held]):
         """It changes nothing if it raises."""
 
     @abstractmethod
-    def _read(self, points: Tensor, low: list[float], high: list[float], precision: float) -> Reading:
-        """For a map with data, and at least one point. They came with this range and relative precision."""
+    def _read(self, points: Tensor) -> Reading:
+        """For a map with data, and at least one point."""
 
     @abstractmethod
     def _information(self, points: Tensor) -> Tensor:
         """Likewise."""
+
+    @abstractmethod
+    def _warn_if_coarse(self, low: list[float], high: list[float], precision: float) -> None:
+        """Likewise, for points that came with this range and relative precision."""
+
+    def _read_queries(self, x: Any) -> tuple[Tensor, Tensor, list[float], list[float]]:
+        x, points, low, high = super()._read_queries(x)
+        if self._content and len(points):
+            self._warn_if_coarse(low, high, torch.finfo(x.dtype).eps)
+        return x, points, low, high
 
     def _shape(self) -> tuple[int | None, int | None]:
         return super()._shape()[0], 1

@@ -97,6 +97,8 @@ def _camera_matrix(intrinsics: np.ndarray, height: int, width: int) -> np.ndarra
             f"These intrinsics do not fit an image {width} wide and {height} high: the focal lengths are {fx:g} and "
             f"{fy:g}, and the principal point is at ({cx:g}, {cy:g}). If the image was resized, scale them alike."
         )
+    if cx < 1 and width > 8:
+        raise ValueError(f"intrinsics must be in pixels, but cx is {cx:g} in an image {width} wide. Scale them up.")
     return matrix
 
 

@@ -20,6 +20,12 @@ _CELL_BYTES = 9
 _BLOCK_SIDE = {1: 2**16, 2: 384, 3: 48}
 
 
+class GridSizeError(MapSizeError):
+    """The cells themselves are too many."""
+
+    advice = "Ask for smaller bounds."
+
+
 class CellState(IntEnum):
     """Space is unseen where the latent variance is still 40% of the prior's or more. Seen space is free below a
     probability of 0.196, occupied above 0.65, and uncertain between them."""
@@ -150,9 +156,9 @@ def _sample(
     """An axis of no extent gets one cell, centred on it."""
     (answer, _, memory_limit, progress), (first, counts), flat = source, _cover(low, high, resolution), low == high
     if not (size := _CELL_BYTES * math.prod(counts.tolist())) <= min(memory_limit, 1e13):
-        raise MapSizeError(
+        raise GridSizeError(
             f"A grid of {' x '.join(f'{count:,.0f}' for count in counts)} cells would take {format_bytes(size)}, and "
-            f"the memory limit is {format_bytes(memory_limit)}. Ask for smaller bounds."
+            f"the memory limit is {format_bytes(memory_limit)}. {GridSizeError.advice}"
         )
     origin = tuple(np.where(flat, low - resolution / 2, first * resolution).tolist())
     shape = tuple(map(int, counts))

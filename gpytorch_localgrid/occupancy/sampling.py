@@ -23,7 +23,13 @@ _SILENT_WEIGHT = 0.25
 # Longer readings are "no data" markers, such as 3.4e38.
 _LONGEST = 1e30
 _MOST_SAMPLES = 2e7
+# In cells. Beyond this, float64 keeps too few digits within one.
+_FARTHEST = 2.0**39
 _GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class ScanSizeError(MapSizeError):
+    """One scan would take too many samples, whatever the memory limit."""
 
 
 class Samples(NamedTuple):
@@ -35,11 +41,16 @@ class Samples(NamedTuple):
 
 def sample(beams: Beams, sensor: SensorModel, resolution: float) -> Samples:
     origin, step = np.ascontiguousarray(beams.origin), sensor.free_step * resolution
+    if (distance := max(map(abs, origin.tolist()))) > _FARTHEST * resolution:
+        raise ValueError(
+            f"The sensor is {distance:.3g} from the origin, too far for float64 to resolve a cell of {resolution:g}. "
+            "Nothing was changed. Check its pose and the units."
+        )
     ends, kinds, skipped = _merged_ends(origin, beams, sensor, resolution)
     lengths = np.sqrt(np.square(ends).sum(1))
     reaches = np.maximum(lengths - _GAP * resolution * (kinds == _HIT), 0)
     if reaches.sum() > _MOST_SAMPLES * step:
-        raise MapSizeError(
+        raise ScanSizeError(
             f"This scan has beams of up to {lengths.max():.3g}, and at a resolution of {resolution:g} it would take "
             f"{reaches.sum() / step:.2g} free samples. Nothing was changed. Set a maximum range, or check the units."
         )

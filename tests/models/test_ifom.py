@@ -203,6 +203,33 @@ def test_default_truncation_and_blocks_are_near_the_dense_answer(kernel):
     torch.linalg.cholesky(gp.information_matrix.to_dense() + expected.prior)
 
 
+def test_precise_labels_warn_with_a_tolerance_that_serves_them():
+    bounds = [[0, 0], [16, 15]]
+    x, queries = scatter([[2, 2], [13, 12]], 1500), scatter(bounds, 100)
+    usual, finer = (
+        lg.IFOM(rbf(0.75), bounds=bounds, resolution=0.5, tolerance=tolerance).update(x, labels(x), 1e-3)
+        for tolerance in (1e-3, 1e-5)
+    )
+    with pytest.warns(lg.AccuracyWarning, match="tolerance=1e-05"):
+        usual(queries)
+    expected = dense(finer, x, labels(x), queries, 1e-3)
+    assert ((finer(queries).mean - expected.mean).abs() / expected.variance.sqrt()).max() < 0.02
+
+
+def test_an_interrupted_update_leaves_no_stale_solution(monkeypatch):
+    gp = room(tolerance=1e-11).solve()
+    expected, add = answers(copy.deepcopy(gp).update(POINTS, [1, 0, 1, 0])), gp._statistics().add
+
+    def interrupted(*args):
+        add(*args)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(gp._statistics(), "add", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        gp.update(POINTS, [1, 0, 1, 0])
+    close(answers(gp), expected)
+
+
 def test_a_long_axis_is_as_exact_as_a_short_one():
     x = torch.cat([scatter([[start], [start + 30]], 100) for start in (0, 140, 590, 1170)])
     gp = lg.IFOM(rbf(1.0), bounds=[[0], [1200]], resolution=1, tolerance=1e-13, halo=30).update(x, labels(x))
@@ -284,12 +311,14 @@ def test_extreme_noise_and_a_parked_sensor():
     x = scatter(ROOM, 300)
     gp = room(count=0).update(x, labels(x), torch.logspace(-8, 8, 300, dtype=torch.float64))
     gp.update(gp.nodes[40].expand(20_000, 2), torch.ones(20_000), 1e-4)
-    mean, variance = answers(gp, torch.cat([x, gp.nodes]))
+    with pytest.warns(lg.AccuracyWarning, match="too dense or precise"):
+        mean, variance = answers(gp, torch.cat([x, gp.nodes]))
     assert mean.isfinite().all()
     assert (variance > 0).all()
     assert mean[340] == pytest.approx(1, abs=1e-2)
 
 
+@pytest.mark.filterwarnings("ignore:Somewhere the labels")
 def test_a_system_too_hard_for_cg_warns_and_stays_finite(monkeypatch):
     monkeypatch.setattr(global_recovery, "MOST_ITERATIONS", 50)
     x = scatter(ROOM, 300)

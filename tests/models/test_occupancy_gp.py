@@ -1,4 +1,5 @@
 import copy
+import signal
 
 import gpytorch
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.stats import rankdata
 
 import gpytorch_localgrid as lg
 from gpytorch_localgrid import _compiled
+from gpytorch_localgrid.grid.store import InformationStore
 from gpytorch_localgrid.io.scans import open_scans
 
 from ..contract import MapContract
@@ -98,6 +100,31 @@ def test_measurements_that_wait_are_copies_and_count_towards_the_limit():
     assert 1.5e5 < gp.nbytes <= 2e5
 
 
+def test_an_interrupted_query_loses_no_waiting_measurement(monkeypatch):
+    gp, add = lg.OccupancyGP().update([[0.0, 0.0]], [1]), InformationStore.add
+    monkeypatch.setattr(InformationStore, "add", lambda *args: (signal.raise_signal(signal.SIGINT), add(*args)))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            gp.probability([[0.0, 0.0]])
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert gp([[0.0, 0.0]]).mean.item() == pytest.approx(1 / 1.1, rel=0.02)
+
+
+@pytest.mark.parametrize("bounded", [False, True])
+def test_float32_at_utm_coordinates_warns_in_every_question_and_pose(bounded):
+    place = np.array([[512340.0, 5412300.0]])
+    gp = lg.IFOM(rbf(0.1), bounds=np.r_[place - 1, place + 1], resolution=0.1) if bounded else lg.OccupancyGP()
+    gp.update_ranges([0.5], [0], (*place[0], np.float32(0)))
+    for ask in (gp.state, gp.information, gp.collides, gp.first_collision):
+        with pytest.warns(lg.AccuracyWarning, match="float32"):
+            ask(place.astype("f4"))
+    with pytest.warns(lg.AccuracyWarning, match="float32"):
+        gp.update_ranges([0.5], [0], (*place[0].astype("f4"), 0))
+
+
 def test_defaults_follow_the_resolution():
     metres, millimetres = room(), lg.OccupancyGP(resolution=100)
     for pose in [(0, 3, 0.1), (2, 4, 1), (4, 5, 2), (3.5, 3, -1), (0.5, 5, 3)]:
@@ -126,6 +153,8 @@ def test_a_file_keeps_the_sensor_and_the_counts(tmp_path):
         (lambda: lg.OccupancyGP(rbf(), gpytorch.likelihoods.BernoulliLikelihood()), "GaussianLikelihood"),
         (lambda: lg.OccupancyGP(gpytorch.kernels.RBFKernel(batch_shape=torch.Size([2]))), "one output"),
         (lambda: room().merge(room(resolution=0.2)), "lengthscale"),
+        (lambda: lg.OccupancyGP().update_depth(np.ones((9, 9)), (0.9, 0.9, 0.5, 0.5), np.eye(4)), "in pixels"),
+        (lambda: lg.OccupancyGP().update_ranges([1], [0], (1e20, 0, 0)), "sensor is 1e.20 from the origin"),
         (lambda: room().merge(rbf_map()), "another OccupancyGP"),
         (lambda: rbf_map().merge(room()), "another LocalGridGP"),
         (lambda: lg.fit(lg.OccupancyGP(), uniform(50, [1, 1]), torch.ones(50)), "resolution"),
