@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
@@ -24,6 +25,8 @@ _FREE_TEXT = ("PARAM", "COMMENT", "SYNC")
 _EMBEDDED_SCAN = re.compile(r"(?:[FR]LASER|ROBOTLASER[12])\s+\d")
 _SICK_MAXIMUM = 80.0  # SICK scanners report 81.8 to 81.91 m for no return
 _LEAST_MAXIMUM = 5.5  # the Hokuyo URG reaches 5.6 m
+_MOST_MISSES = 0.8  # a greater share of beams with no return suggests centimetres or millimetres
+_HALF_TURN_BEAMS = {180, 181, 360, 361}  # FLASER and RLASER state no angles; these counts are a SICK's 180 degrees
 
 
 class _Message(NamedTuple):
@@ -42,9 +45,12 @@ class CarmenLog:
     def __init__(self, path: Path, sensor_max: float | None = None) -> None:
         self.path, self._sensor_max = path, sensor_max
         parser, copies, lasers = _Parser(path), _Copies(), {"front": _Readings(), "rear": _Readings()}
+        unusual: dict[int, int] = {}  # by line, the beams of scans whose angles are a guess
         for message in parser.messages():
             lasers[_SIDES[message.name]].add(message)
             copies.add(message)
+            if message.name in _OLD and len(message.ranges) not in _HALF_TURN_BEAMS:
+                unusual[message.line] = len(message.ranges)
         self._copies = copies.lines()
         self._count = sum(laser.scans for laser in lasers.values()) - len(self._copies)
         self.notes = parser.notes
@@ -57,17 +63,31 @@ class CarmenLog:
         for side, laser in lasers.items():
             if laser.scans:
                 self._choose_maximum(side, laser, parser.maxima.get(side, math.inf))
+        if line := min(unusual.keys() - self._copies, default=0):
+            self.notes.append(
+                f"{path}, line {line} states no angles, and its {unusual[line]:,} beams are taken to span 180 degrees. "
+                "If they do not, write the scans as ROBOTLASER1 messages."
+            )
 
     def __len__(self) -> int:
         return self._count
 
     def __iter__(self) -> Iterator[RangeScan]:
         messages = (message for message in _Parser(self.path).messages() if message.line not in self._copies)
+        returns = misses = 0
         for message in islice(messages, self._count):
             maximum = self._sensor_max or min(self._maxima[_SIDES[message.name]], message.maximum)
             ranges = np.where(message.ranges >= maximum, np.inf, message.ranges)
+            returns += int(np.count_nonzero((ranges > 0) & (ranges < np.inf)))
+            misses += int(np.count_nonzero(ranges == np.inf))
             angles = message.start + message.step * np.arange(len(ranges))
-            yield RangeScan(f"{self.path} line {message.line}", ranges, angles, message.pose)
+            yield RangeScan(f"{self.path}, line {message.line}", ranges, angles, message.pose)
+        if misses > _MOST_MISSES * (returns + misses):
+            warnings.warn(
+                f"{self.path}: {misses / (returns + misses):.0%} of the readings count as no return, and make no wall. "
+                "Check that they are in metres, or set the sensor's maximum with --sensor-max.",
+                stacklevel=1,
+            )
 
     def _choose_maximum(self, side: str, laser: "_Readings", parameter: float) -> None:
         subject = f"{self.path}: {'rear ' if side == 'rear' else ''}readings"

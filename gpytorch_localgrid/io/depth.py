@@ -45,7 +45,7 @@ class DepthCamera:
         self.read(files[0])
 
     def read(self, path: Path) -> np.ndarray:
-        """(h, w) metres, NaN where the camera saw nothing."""
+        """(h, w) metres, NaN where invalid and +inf where the camera saw nothing."""
         with _decoding(path):
             if path.suffix.lower() == ".npy":
                 raw = np.load(path).reshape(self._shape)
@@ -54,9 +54,9 @@ class DepthCamera:
                     raw = np.asarray(image)
         with np.errstate(invalid="ignore", over="ignore"):
             depth = raw.astype(float) / self._scale
-            valid = (depth > 0) & (depth < np.inf) & (self._floats | (raw != 65535))
+            valid = (depth > 0) & (self._floats | (raw != 65535))
         depth[~valid] = np.nan
-        if self._floats and not self._scale_given and 2 * (depth > _FURTHEST_MEDIAN).sum() > valid.sum():
+        if self._floats and not self._scale_given and _mostly_far(depth[np.isfinite(depth)]):
             raise ValueError(
                 f"{path}: most depths are over {_FURTHEST_MEDIAN:g}, which is far for metres. "
                 "Pass --depth-scale 1000 if they are millimetres, or --depth-scale 1 if they are metres."
@@ -108,6 +108,10 @@ def read_listing(path: Path) -> dict[Path, float]:
     return listed
 
 
+def _mostly_far(depths: np.ndarray) -> bool:
+    return 2 * int((depths > _FURTHEST_MEDIAN).sum()) > len(depths)
+
+
 def _above(folder: Path) -> Path:
     return folder.parent if folder.name not in ("", "..") else folder.resolve().parent
 
@@ -122,10 +126,11 @@ def _camera_matrix(values: np.ndarray, source: str) -> np.ndarray:
         values.shape != (3, 3)
         or not np.isfinite(values).all()
         or [values[1, 0], *values[2]] != [0, 0, 0, 1]
-        or min(values[0, 0], values[1, 1]) <= 0
+        or values[0, 0] <= 0
+        or values[1, 1] == 0  # it is negative where y points up
     ):
         raise ValueError(
-            f"{source} is no camera matrix. Give fx, fy, cx and cy in pixels with positive focal lengths, "
+            f"{source} is no camera matrix. Give fx, fy, cx and cy in pixels, with fx positive, "
             "or the rows 'fx 0 cx', '0 fy cy' and '0 0 1'."
         )
     return values

@@ -1,11 +1,13 @@
 """Depth images and point clouds, each paired with its pose."""
 
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from .._errors import counted
+from .._errors import AccuracyWarning, counted
+from ..models.inputs import LARGEST
 from .depth import DepthCamera
 from .pcd import PcdFile
 from .ply import PlyFile
@@ -13,6 +15,7 @@ from .poses import match_poses, read_pose, read_trajectory, time_in_name
 from .records import Cloud, DepthFrame, ScanOptions
 
 CLOUD_READERS: dict[str, type[PcdFile | PlyFile]] = {".pcd": PcdFile, ".ply": PlyFile}
+_COARSEST_STEP = 0.02  # metres between float32 coordinates
 
 
 class Frames:
@@ -49,9 +52,10 @@ class Frames:
                 camera = self._cameras[path.parent]
                 yield DepthFrame(str(path), camera.read(path), camera.intrinsics.copy(), pose.copy())
             elif self._world_frame:
-                shift = np.eye(4)
+                points, shift = self._clouds[path].points(), np.eye(4)
+                _warn_if_rounded(points, path.parent)
                 shift[:3, 3] = pose[:3, 3]
-                yield Cloud(str(path), self._clouds[path].points() - pose[:3, 3], shift)
+                yield Cloud(str(path), points - pose[:3, 3], shift)
             else:
                 yield Cloud(str(path), self._clouds[path].points(), pose.copy())
 
@@ -92,6 +96,19 @@ class Frames:
             poses[path] = np.eye(4)
             self.notes.append(f"{path} has no pose, so it is taken as seen from the origin. Give one with --poses.")
         return poses
+
+
+def _warn_if_rounded(points: np.ndarray, folder: Path) -> None:
+    """Told by the values, as a text file may hold more digits than the type in its header."""
+    for column in points.T:
+        values = column[np.abs(column) < LARGEST]
+        step = float(np.spacing(np.float32(np.abs(values).max(initial=0))))
+        if step > _COARSEST_STEP and (values.astype(np.float32) == values).all():
+            message = (
+                f"Clouds in {folder.absolute()} seem to hold float32, which rounds their world coordinates to steps of "
+                f"{step:.2g}. Export them as doubles, or in the sensor's frame."
+            )
+            warnings.warn(message, AccuracyWarning, stacklevel=1)
 
 
 def _no_pose(path: Path, expected: Path) -> ValueError:

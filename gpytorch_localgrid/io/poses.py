@@ -1,6 +1,7 @@
 """Read sensor-to-world poses, and match them to frames by order or by time."""
 
 import re
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,12 +24,12 @@ class Trajectory(NamedTuple):
 
 
 def read_rows(path: Path) -> tuple[list[int], np.ndarray]:
-    """The line numbers and values of a file with equally many numbers on each line, between spaces or commas."""
+    """The line numbers and values of a file with equally many numbers on each line."""
     lines: list[int] = []
     rows: list[np.ndarray] = []
     most_decimals = 0
     for number, line in numbered_lines(path):
-        if not (words := line.partition("#")[0].replace(",", " ").split()):
+        if not (words := _words(line.partition("#")[0])):
             continue
         place = f"{path}, line {number}"
         if rows and len(words) != len(rows[0]):
@@ -39,12 +40,30 @@ def read_rows(path: Path) -> tuple[list[int], np.ndarray]:
         lines.append(number)
         rows.append(numbers(words, place))
         # A last number of 1 completes a matrix or a quaternion, and those are checked as a whole.
-        if "#" not in line and (len(words) == 12 or rows[-1][-1] != 1):
-            check_last_number(line, most_decimals, place)
+        if "#" not in line and not line.endswith('"') and (len(words) == 12 or rows[-1][-1] != 1):
+            check_last_number(line.replace(";", " "), most_decimals, place)
         most_decimals = max(most_decimals, decimals(words[-1]))
     if not rows:
         raise ValueError(f"{path} is empty. Copy or export it again.")
     return lines, np.array(rows)
+
+
+def _words(text: str) -> list[str]:
+    """Between spaces and commas. A comma in quotes or beside semicolons is a decimal comma, and stays to be refused."""
+    if ";" in text:
+        return text.replace('"', " ").replace(";", " ").split()
+    return [quoted or plain for quoted, plain in re.findall(r'"([^"]+)"|([^\s,"]+)', text)]
+
+
+def _check_quaternion_order(path: Path, first_row: int) -> None:
+    """With w first, as EuRoC writes it, every pose would still be a rotation. Only a heading can tell."""
+    for number, line in islice(numbered_lines(path), first_row - 1):
+        parts = re.findall(r"(?<![a-z])(?:q|quat|quaternion|orientation)(?:_rs)?[_.]?([wxyz])(?![a-z])", line.lower())
+        if parts == list("wxyz"):
+            raise ValueError(
+                f"{path}, line {number} names the quaternion's w first, but poses are read as "
+                "'time x y z qx qy qz qw'. Move that column to the end, and its name too."
+            )
 
 
 def read_trajectory(path: Path) -> Trajectory:
@@ -57,6 +76,7 @@ def read_trajectory(path: Path) -> Trajectory:
         lines, rows = lines[::4], rows.reshape(-1, min(rows.size, 16))
     places = [f"{path}, line {line}" for line in lines]
     if rows.shape[1] == 8:
+        _check_quaternion_order(path, lines[0])
         poses = [from_quaternion(row[1:4], row[4:], place) for row, place in zip(rows, places, strict=True)]
         return Trajectory(path, np.array(poses), rows[:, 0])
     if rows.shape[1] not in (12, 16):

@@ -23,7 +23,7 @@ class Cloud(NamedTuple):
 
 class DepthFrame(NamedTuple):
     where: str
-    depth: np.ndarray  # (h, w) metres along the optical axis; NaN where invalid
+    depth: np.ndarray  # (h, w) metres along the optical axis; NaN where invalid, +inf where nothing returned
     intrinsics: np.ndarray  # (3, 3)
     pose: np.ndarray  # (4, 4) camera to world
 

@@ -45,7 +45,7 @@ def test_real_logs(public_data, name, count, misses):
 def test_untidy_text(read, pack):
     text = (ODOM + flaser() + flaser((1, 2, 3), name="RLASER")).replace(" ", " \t").replace("\n", "\r\n")
     front, rear = read(pack(b"\xef\xbb\xbf# caf\xe9\n\n" + text.encode()))
-    assert front.where.endswith("run.log line 4")
+    assert front.where.endswith("run.log, line 4")
     np.testing.assert_allclose(np.degrees(front.angles), [-90, -45, 0, 45])
     np.testing.assert_allclose(np.degrees(rear.angles), [-90, 0, 90])
     assert front.pose.tolist() == [1.25, 2.25, 0.125]
@@ -136,3 +136,13 @@ def test_a_cut_last_line(read, last):
 def test_cut_compression(read, pack):
     with pytest.raises(ValueError, match=r"run\.log, line \d+: the file is cut off"):
         read(pack(flaser().encode() * 50)[:-6])
+
+
+def test_guessed_angles_are_noted(read):
+    assert "line 2 states no angles, and its 401 beams" in read(flaser([2] * 181) + flaser([2] * 401)).notes[-1]
+    assert not any("no angles" in note for note in read(flaser([2] * 360) + flaser() + robotlaser()).notes)
+
+
+def test_ranges_in_centimetres_are_not_taken_for_open_space_in_silence(read):
+    with pytest.warns(UserWarning, match="90% of the readings count as no return.*metres"):
+        list(read(flaser(range(70, 170, 10))))

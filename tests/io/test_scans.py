@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from gpytorch_localgrid import AccuracyWarning
+from gpytorch_localgrid.io.ply import write_ply
 from gpytorch_localgrid.io.scans import ScanOptions, open_scans
 
 from .test_carmen import ODOM, flaser, robotlaser
@@ -97,11 +99,45 @@ def test_scannet_folders_of_floats(tmp_path, suffix):
         (tmp_path / name).parent.mkdir()
         np.savetxt(tmp_path / f"{name}.txt", matrix)
     (frame,) = open_scans([tmp_path])
-    np.testing.assert_allclose(frame.depth, METRES, rtol=1e-6)
+    np.testing.assert_allclose(frame.depth, np.nan_to_num(METRES, nan=np.inf), rtol=1e-6)
     assert frame.pose[0, 3] == 3
     save(tmp_path / "depth" / f"7.{suffix}", RAW.astype("f4"))
     with pytest.raises(ValueError, match="--depth-scale 1000"):
         open_scans([tmp_path])
+
+
+@pytest.mark.parametrize("row", ["0.5;1.5;0;0;0;0;0;1", '"0.5","1.5","0","0","0","0","0","1"'])
+def test_poses_from_a_spreadsheet(scene, row):
+    (scene / "f1.pose.txt").write_text(row)
+    assert positions(scene) == [1.5, 2, 10]
+    (scene / "f1.pose.txt").write_text(row.replace(".", ","))
+    with pytest.raises(ValueError, match="line 1: '0,5' is not a number"):
+        positions(scene)
+
+
+@pytest.mark.parametrize("name", ["q{}", "q_RS_{} []", "field.pose.orientation.{}"])
+def test_a_quaternion_that_is_headed_w_first_is_refused(scene, name):
+    def write(order):
+        (scene / "f1.pose.txt").write_text(f"#t,x,y,z,{','.join(map(name.format, order))}\n0,7,0,0,1,0,0,0\n")
+
+    write("xyzw")
+    assert positions(scene) == [7, 2, 10]
+    write("wxyz")
+    with pytest.raises(ValueError, match="line 1 names the quaternion's w first"):
+        positions(scene)
+
+
+def test_a_camera_may_have_y_up(scene):
+    assert next(iter(open_scans([scene], ScanOptions(intrinsics=(5, -5, 2, 1))))).intrinsics[1, 1] == -5
+
+
+def test_float32_clouds_at_utm_coordinates_warn(tmp_path):
+    points = np.array([[1.1, 5_400_000.2, 0], [np.nan] * 3])
+    write_ply(tmp_path / "a.ply", points)
+    positions(tmp_path, world_frame=True)
+    write_ply(tmp_path / "a.ply", points.astype("f4"))
+    with pytest.warns(AccuracyWarning, match=r"float32.*steps of 0\.5"):
+        positions(tmp_path, world_frame=True)
 
 
 FAULTS = {
