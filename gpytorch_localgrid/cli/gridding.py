@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import MapSizeError, counted
+from .._errors import counted
 from ..io.atomic import replacing
 from ..io.ply import write_ply
 from ..io.ros_map import ros_map_paths, write_ros_map
 from ..models.occupancy_map import OccupancyMap
-from ..occupancy.raster import CellState, OccupancyGrid
+from ..occupancy.raster import CellState, GridSizeError, OccupancyGrid
 from ..plot import occupancy_figure
 from . import options, reports
 from .console import progress
@@ -93,9 +93,9 @@ def _grid(gp: OccupancyMap[Any], area: np.ndarray, side: float, flat: bool) -> O
     try:
         with progress("Computing the cells") as show:
             grid = gp.grid(area, side, flatten=flat and area.shape[1] == 3, progress=show)
-    except MapSizeError as error:
+    except GridSizeError as error:
         advice = "Ask for less with --bounds" + ", or for wider cells with --resolution" * (side < gp.resolution)
-        raise ValueError(f"{str(error).partition(' Ask for')[0]} {advice}.") from None
+        raise ValueError(f"{str(error).removesuffix(error.advice)}{advice}.") from None
     if not grid.state.any():
         warnings.warn(f"All these cells are unseen. The map spans {', '.join(reports.extent(gp))}.", stacklevel=1)
     return grid

@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from . import options, sensors
+from . import export, options, sensors
 
 # What may be read from a folder of scans.
 _DATA = (".png", ".tif", ".tiff", ".npy", ".pcd", ".ply", ".txt", ".json")
@@ -36,6 +36,8 @@ def run(
     options.positive(resolution, "--resolution")
     inside = output.suffix.lower() in _DATA and any(path.resolve() in output.resolve().parents for path in scans)
     options.check_output(output, [*scans, *reading.files, *[output] * inside])
+    if output.suffix.lower() in export._SUFFIXES:
+        raise ValueError(f"This writes a map file, such as map.lgm. Then run: localgrid export map.lgm -o {output}")
 
     from ..models.occupancy_gp import OccupancyGP
     from . import scanning, steps

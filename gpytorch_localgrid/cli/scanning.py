@@ -12,6 +12,7 @@ from ..io.map_file import save
 from ..io.scans import Cloud, DepthFrame, RangeScan, Record, open_scans
 from ..io.survey import Survey, check_labels
 from ..models.occupancy_map import OccupancyMap
+from ..occupancy.sampling import ScanSizeError
 from ..occupancy.sensor import SensorModel
 from . import reports, steps
 from .console import progress
@@ -38,8 +39,10 @@ def add_scans(
             source, points = _source(scan, given), gp.num_points + _outside(gp)
             try:
                 _add(gp, scan, sensor)
+            except MapSizeError as error:
+                raise ValueError(f"{scan.where}: {_cause(error)} {_advice(error, scan, new)}") from None
             except ValueError as error:
-                raise ValueError(f"{scan.where}: {_advised(error, scan, new)}") from None
+                raise ValueError(f"{scan.where}: {error}") from None
             read[source] += 1
             empty[source] += gp.num_points + _outside(gp) == points
             show(done, len(scans))
@@ -83,7 +86,7 @@ def _outside(gp: OccupancyMap[Any]) -> int:
 
 def _source(scan: Record, given: set[Path]) -> Path:
     """The file or folder on the command line that it came from."""
-    file = Path(re.sub(r",? line \d+$", "", scan.where))
+    file = Path(re.sub(r", line \d+$", "", scan.where))
     return next((path for path in (file, *file.parents) if path in given), file)
 
 
@@ -100,19 +103,11 @@ def _check_sources(read: Counter[Path], empty: Counter[Path], sensor: SensorMode
         warnings.warn(f"{counted(empty.total(), 'scan')} had no valid beam, the first in {first}.", stacklevel=1)
 
 
-def _advised(error: ValueError, scan: Record, new: bool) -> str:
+def _advice(error: MapSizeError, scan: Record, new: bool) -> str:
     units = "--depth-scale" if isinstance(scan, DepthFrame) else "the units"
-    if isinstance(error, MapSizeError):
-        remedies = ["a shorter --max-range"] + ["a coarser --resolution"] * new
-        remedies += ["a higher --memory-limit"] * ("memory limit" in str(error))
-        return f"{_cause(error)} Check {units}, or give {' or '.join(remedies)}."
-    if "intrinsics" in str(error):
-        return f"{error} Give the right ones with --intrinsics."
-    if "origin" in str(error):
-        return f"The scan is too far from the origin for float64 to resolve a cell. Check its pose and {units}."
-    if "pose" in str(error) and not isinstance(scan, RangeScan):
-        return f"{error} Correct it, or give --poses."
-    return str(error)
+    remedies = ["a shorter --max-range"] + ["a coarser --resolution"] * new
+    remedies += ["a higher --memory-limit"] * (not isinstance(error, ScanSizeError))
+    return f"Check {units}, or give {' or '.join(remedies)}."
 
 
 def _cause(error: MapSizeError) -> str:
