@@ -133,7 +133,7 @@ def test_files_of_format_1_keep_opening(name, dims):
     assert (gp(spot).mean.item(), gp(spot).variance.item()) == pytest.approx((1 + 2 * 8 / 9, 4 / 9), rel=0.01)
 
 
-@pytest.mark.parametrize("name", ["occupancy"])
+@pytest.mark.parametrize("name", ["occupancy", "ifom"])
 def test_occupancy_files_of_format_1_keep_opening(name):
     """Each holds one occupied label at (0.3, 0.3), under variance 4, noise 1 and lengthscale 2."""
     gp, spot = lg.load(FIXTURES / f"v1-{name}.lgm"), tensor([[0.3, 0.3]])
