@@ -22,6 +22,7 @@ class MapContract:
 
     dims = 2
     span = 6.0
+    elsewhere = SAME  # how far a measurement far away may move the answers
 
     def build(self):
         raise NotImplementedError
@@ -285,7 +286,7 @@ class MapContract:
         before = copy.deepcopy(gp)
         gp.update(queries[:1] + 1e8, self.measure(queries[:1]))
         assert gp.nbytes < 2.5 * before.nbytes
-        assert_alike(gp, before, queries, SAME)
+        assert_alike(gp, before, queries, self.elsewhere)
 
     def test_a_map_too_large_is_refused_with_its_size(self, queries):
         gp, (x, y) = self.mapped(), self.survey(100_000)
@@ -308,6 +309,13 @@ class MapContract:
             total = posterior.mean.sum() + posterior.variance.sum()
             gp.update(*self.survey(count))
             assert torch.autograd.grad(total, at)[0].abs().min() > 0
+
+    def test_a_copy_made_under_inference_mode_goes_on_outside_it(self, queries):
+        gp, more = self.mapped(30), self.survey(20)
+        with torch.inference_mode():
+            gp(queries[:2]).variance  # noqa: B018
+            twin = copy.deepcopy(gp)
+        assert_alike(twin.update(*more), gp.update(*more), queries[:3], SAME)
 
     def test_the_default_device_is_never_used(self, queries):
         gp, reference, (x, y) = self.build(), self.build(), self.survey()

@@ -39,6 +39,8 @@ class CoupledStore(InformationStore):
     Attributes:
         squares: Y^T R^-1 Y.
         pairs: matrices to subtract from what `information` holds. The first is kept; a second one is on trial.
+        covered: the number of nodes whose data outweigh their prior.
+        held: a tile and the factor of its window, until A changes.
     """
 
     basis: DerivativeBasis
@@ -48,6 +50,8 @@ class CoupledStore(InformationStore):
         with torch.inference_mode(False):
             self.squares = torch.zeros(basis.sides, basis.sides, dtype=torch.float64, device=device)
         self.pairs = [TilePairs(basis.dims, device)]
+        self.held: tuple[list[int], Tensor] | None = None
+        self.covered = 0
         self._other_bases = [basis.offset_term()] * basis.gradient
 
     @property
@@ -71,8 +75,12 @@ class CoupledStore(InformationStore):
     def add_independent(self, points: Tensor, precision: Tensor, values: Tensor) -> np.ndarray:
         """Add (n, outputs, sides) values at points in lattice coordinates, and return the tiles that hold them."""
         groups, weighted = group_by_tile(points), precision[:, None, None] * values
+        self.held = None
         self.allocate(groups.tiles, *groups.bounds())
+        near = on_device(np.unique(self.information.index.around(groups.tiles, self.neighbours)), points)
+        before = self._covered_in(near)
         self.basis.add(groups, groups.sort(precision), groups.sort(weighted), self.information, self.nodes)
+        self.covered += self._covered_in(near) - before
         self.squares += weighted.flatten(0, 1).T @ values.flatten(0, 1)
         return groups.tiles
 
@@ -143,11 +151,19 @@ class CoupledStore(InformationStore):
         return self._less_shared(sum(others, first), nodes)
 
     def move(self, device: torch.device) -> None:
+        self.held = None
         self.information.move(device)
         self.nodes.move(device)
         self.pairs[0].move(device)
         with torch.inference_mode(False):
             self.squares = self.squares.to(device)
+
+    def recount(self) -> None:
+        """After tiles were added from elsewhere."""
+        self.held, self.covered = None, self._covered_in(slice(None))
+
+    def _covered_in(self, slots: Tensor | slice) -> int:
+        return int((self.information.channel(0)[slots] > 1).sum())
 
     def _terms(self) -> list[InformationStore]:
         """Views of this store whose matrices add up to A, apart from `pairs`."""
@@ -165,6 +181,7 @@ class CoupledStore(InformationStore):
     def _shift(self, errors: SharedErrors, sign: int) -> None:
         slots = on_device(self.nodes.index.find(errors.vectors.index.members), self.squares)
         self.vector[slots] += sign * errors.vectors.rows.unflatten(1, (self.basis.sides, -1)).mT
+        self.held = None
         self.squares += sign * errors.squares
 
     def _boxes(self, points: Tensor, factor: Tensor) -> Iterator[tuple[Tensor, np.ndarray, int]]:

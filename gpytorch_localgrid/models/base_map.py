@@ -102,6 +102,12 @@ class BaseMap(gpytorch.Module, ABC, Generic[Held]):
     def __call__(self, x: Any) -> MultivariateNormal:
         return self.forward(x)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        memo[id(self)] = twin = type(self).__new__(type(self))
+        with torch.inference_mode(False):  # tensors made under it could not be updated outside it
+            twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
+
     def get_extra_state(self) -> dict[str, Any]:
         """What `state_dict` holds besides the hyperparameters."""
         settings, tensors = self._state()

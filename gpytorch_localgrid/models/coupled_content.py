@@ -11,11 +11,13 @@ from torch import Tensor
 
 from ..grid.basis import lattice_steps
 from ..grid.profile import KernelProfile
+from ..likelihoods.noisy_input import NoisyInputLikelihood
 from . import lattice_checks
 from .content import Modules
 from .coupled_field import CoupledField
-from .hyperparameters import Hyperparameters, differences, show
+from .hyperparameters import Hyperparameters, differences, mean_values, show
 from .inputs import Batch
+from .pose_iteration import PoseIteration
 from .readings import Reading
 
 
@@ -51,6 +53,9 @@ class CoupledContent:
             CoupledField(kind, lattice, gradient, design.constant_std, device)
             for (kind, gradient), lattice in zip(kinds, steps, strict=True)
         ]
+        self.iteration: PoseIteration | None = None
+        if isinstance(likelihood := self.fixed.likelihood, NoisyInputLikelihood):
+            self.iteration = PoseIteration(self.fields[0], likelihood.shared, self.placed, self.mean_slopes)
         self.readings: weakref.WeakSet[Reading] = weakref.WeakSet()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -73,6 +78,15 @@ class CoupledContent:
             return x
         return torch.cat([x, torch.full_like(x[..., :1], 1.5 * self.fields[0].basis.steps[2])], -1)
 
+    def mean_slopes(self, x: Tensor) -> Tensor:
+        """(n, 1, d), of the prior mean."""
+        if self.fixed.constants:
+            return torch.zeros_like(x[:, None])
+        with torch.inference_mode(False), torch.enable_grad():
+            at = x.detach().clone().requires_grad_()
+            values = mean_values(self.fixed.mean, at)
+            return (torch.autograd.grad(values.sum(), at)[0] if values.requires_grad else torch.zeros_like(x))[:, None]
+
     def check_batch(self, batch: Batch, memory_limit: float) -> None:
         lattice_checks.check_coordinates(batch, self.steps)
         lattice_checks.warn_if_coarse(batch.low, batch.high, batch.resolution, self.steps)
@@ -82,7 +96,6 @@ class CoupledContent:
         lattice_checks.check_room(self.nbytes, growth, memory_limit, self.profile.lengths)
 
     def add(self, x: Tensor, y: Tensor, precision: Tensor) -> None:
-        self.before_change()
         for field, values in zip(self.fields, y.split([field.outputs for field in self.fields], 1), strict=True):
             field.add(self.placed(x), values, precision)
 
@@ -92,6 +105,8 @@ class CoupledContent:
                 f"The maps cannot be merged, because they differ in {'; '.join(found)}. Build both with the same "
                 "settings."
             )
+        other._close()
+        self._close()
         pairs = list(zip(self.fields, other.fields, strict=True))
         growth = sum(mine.store.merge_growth(theirs.store) for mine, theirs in pairs)
         lattice_checks.check_room(self.nbytes, growth, memory_limit, self.profile.lengths)
@@ -112,12 +127,14 @@ class CoupledContent:
     def move(self, device: torch.device) -> None:
         if device != self.device:
             self.before_change()
+            self._close()
             self.device = device
             self.fixed.move(device)
             for field in self.fields:
                 field.move(device)
 
     def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        self._close()
         summary = {"count": self.count, "low": self.low, "high": self.high, "design": self.design._asdict()}
         states = enumerate(field.state() for field in self.fields)
         return summary, {f"{number}.{name}": tensor for number, state in states for name, tensor in state.items()}
@@ -132,6 +149,10 @@ class CoupledContent:
             field.restore({name[2:]: value for name, value in tensors.items() if name.startswith(f"{number}.")})
         content.count_in(summary["count"], summary["low"], summary["high"])
         return content
+
+    def _close(self) -> None:
+        if self.iteration:
+            self.iteration.close()
 
     def _differences(self, other: "CoupledContent") -> list[str]:
         """The noise may differ: each measurement keeps its own."""

@@ -5,6 +5,8 @@ been measured, and they are then found from the small Schur complement.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +28,10 @@ from .field import FARTHEST
 _LOCAL_MARGIN = 10.0
 # The whole map is solved again once local solves have covered it this many times, so its cost is spread evenly.
 _LOCAL_COVERAGE = 4
+# And once the area has grown by this factor, since only a whole solve brings the constants up to date.
+_MOST_GROWTH = 1.05
+# Up to this many measurements in one tile are answered by its window alone.
+_FEW_POINTS = 8
 # A gradient weighs the highest frequency of the lattice by its square, (pi / spacing)^2.
 _GRADIENT_ALIASING = 30
 
@@ -55,7 +61,9 @@ class CoupledField:
         self.reference, self._constant_std = [0.0] * self.outputs, constant_std
         self.peak = 0.0  # the most that the data add to the diagonal of A
         self._posterior: tuple[Tensor, Tensor] | None = None  # of the constants, as of the last whole solve
-        self._changed, self._debt = TileIndex(profile.dims), 0
+        self._covered = 0  # then
+        # The tiles and the number of measurements since any solve, and the tiles solved locally since a whole one.
+        self._changed, self._fresh, self._debt = TileIndex(profile.dims), 0, 0
 
     @property
     def outgrown(self) -> bool:
@@ -77,6 +85,7 @@ class CoupledField:
         tiles = self.store.add_independent(self.lattice_points(x), precision, self.sides(y))
         self.peak = max(self.peak, float(self.store.peaks(tiles).max()))
         self._changed.insert(tiles)
+        self._fresh += len(x)
 
     def touch(self, x: Tensor) -> None:
         """Note that the sums have changed around these points."""
@@ -95,26 +104,35 @@ class CoupledField:
         mine.pairs[0].add_blocks(theirs.pairs[0].index.members, theirs.pairs[0].blocks)
         mine.squares += (change.T @ theirs.squares @ change).to(mine.squares.device)
         mine.jitter, self._posterior = max(mine.jitter, theirs.jitter), None
+        mine.recount()
         self.peak = max(self.peak, float(mine.peaks(theirs.information.index.members).max()))
 
     def settle(self) -> None:
         """Solve near what has changed, or everywhere if that is due or hardly more work."""
         if self._posterior is None:
             return self.solve()
-        if len(self._changed):
-            reach = rounded_tile(self.basis.dims, self.basis.nodes_in(_LOCAL_MARGIN)).tiles
-            slots, total = self.store.surrounding(self._changed.members, reach), len(self.store.nodes)
-            if 2 * len(slots) >= total or self._debt + len(slots) >= _LOCAL_COVERAGE * total:
-                return self.solve()
-            with_enough_jitter(self.store, lambda: coupled.solve(self.store, coupled.active(self.store, slots)))
-            self._changed, self._debt = TileIndex(self.basis.dims), self._debt + len(slots)
+        if len(changed := self._changed.members) == 0:
+            return
+        store, total = self.store, len(self.store.nodes)
+        work: Callable[[], object]
+        if len(changed) == 1 and len(store.pairs) == 1 and self._fresh <= _FEW_POINTS:
+            work, cost = partial(coupled.correct, store, changed[0]), 1
+        else:
+            near = store.surrounding(changed, rounded_tile(self.basis.dims, self.basis.nodes_in(_LOCAL_MARGIN)).tiles)
+            work, cost = partial(coupled.solve, store, coupled.active(store, near)), len(near)
+        grown = self._constant_std and store.covered >= _MOST_GROWTH * self._covered
+        if grown or 2 * cost >= total or self._debt + cost >= _LOCAL_COVERAGE * total:
+            return self.solve()
+        with_enough_jitter(store, work)
+        self._changed, self._fresh, self._debt = TileIndex(self.basis.dims), 0, self._debt + cost
 
     def solve(self) -> None:
         if self._posterior is None or len(self._changed) or self._debt:
             explained = with_enough_jitter(self.store, lambda: coupled.solve(self.store, coupled.active(self.store)))
             with torch.inference_mode(False):
                 self._posterior = self._constants((self.store.squares - explained).clone())
-            self._changed, self._debt = TileIndex(self.basis.dims), 0
+            self._changed, self._fresh, self._debt = TileIndex(self.basis.dims), 0, 0
+            self._covered = self.store.covered
 
     def constant(self) -> Evaluation:
         """The field far from all data."""
@@ -163,6 +181,7 @@ class CoupledField:
         store.pairs[0].add_blocks(state["pair_tiles"].cpu().numpy(), state["pairs"])
         store.squares += state["squares"].to(store.squares.device)
         store.jitter, self.reference = float(state["jitter"]), state["reference"].tolist()
+        store.recount()
         self.peak = float(store.information.channel(0).max())
 
     def _signature(self) -> np.ndarray:

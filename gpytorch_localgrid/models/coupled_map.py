@@ -20,7 +20,7 @@ from .coupled_content import CoupledContent, Design
 from .coupled_reading import CoupledReading
 from .field import warn_unresolved
 from .inputs import Batch, as_tensor
-from .pose_batches import PoseErrors, Poses, add_poses, mean_slopes, pose_numbers
+from .pose_batches import PoseErrors, Poses, pose_numbers
 from .posterior import interleaved_posterior
 from .readings import PriorReading, Reading
 
@@ -29,8 +29,10 @@ _LEAST_NOISE = 1e-9
 
 
 class CoupledMap(BaseMap[CoupledContent]):
-    """Attributes:
-    convergence: how the last update's iteration ended, with a `NoisyInputLikelihood`; otherwise None.
+    """A map whose outputs, or whose readings, share one system of equations.
+
+    Attributes:
+        convergence: how the last update's iteration ended, with a `NoisyInputLikelihood`; otherwise None.
     """
 
     def __init__(
@@ -81,7 +83,7 @@ class CoupledMap(BaseMap[CoupledContent]):
         slopes = points.new_zeros(0, content.outputs, content.dims)
         if len(points):
             slopes = torch.cat([field.jacobian(content.placed(points)) for field in content.fields], 1)
-            slopes = slopes[..., : content.dims] + mean_slopes(content, points)
+            slopes = slopes[..., : content.dims] + content.mean_slopes(points)
         return slopes.reshape(*x.shape[:-1], *slopes.shape[1:]).to(x)
 
     @abstractmethod
@@ -152,7 +154,7 @@ class CoupledMap(BaseMap[CoupledContent]):
         shifts = likelihood.input_covar if input_covar is None else NoisyInputLikelihood(input_covar).input_covar
         parts = (shifts, likelihood.orientation_covar, None if centres is None else as_tensor(centres, "centres"))
         moved: list[Any] = [part if part is None else part.detach().to(self._device(), torch.float64) for part in parts]
-        return PoseErrors(count, moved[0], moved[1], moved[2], likelihood.shared)
+        return PoseErrors(count, moved[0], moved[1], moved[2])
 
     @torch.no_grad()
     def _take(self, batch: Batch, numbers: Tensor, errors: PoseErrors | None, redundancy: float = 1.0) -> Self:
@@ -169,10 +171,10 @@ class CoupledMap(BaseMap[CoupledContent]):
             noise = y.new_full((len(y),), content.fixed.noise[0]) if batch.noise is None else batch.noise[:, 0]
             precision = (redundancy * noise).clamp(min=_LEAST_NOISE * content.fields[0].scale ** 2).reciprocal()
             resolved = not any(field.outgrown for field in content.fields)
-            if errors:
-                self.convergence = add_poses(
-                    content, batch.x, y, precision, Poses.of(numbers), errors, self.memory_limit
-                )
+            content.before_change()
+            if errors and content.iteration:
+                poses = Poses.of(batch.x, y, precision, numbers, errors)
+                self.convergence = content.iteration.add(poses, self.memory_limit)
             else:
                 content.add(batch.x, y, precision)
             content.count_in(len(y), batch.low, batch.high)

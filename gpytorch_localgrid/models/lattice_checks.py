@@ -23,12 +23,12 @@ def warn_if_coarse(
     low: list[float], high: list[float], resolution: float, steps: list[float], queried: Any = None
 ) -> None:
     """For a query only the extent of the `queried` content counts, so that one far outside it does not warn."""
-    for axis, step in enumerate(steps if resolution > 1e-10 else ()):
-        size = max(-low[axis], high[axis])
+    if resolution > 1e-10:
+        sizes = [max(-least, most) for least, most in zip(low, high, strict=True)]
         if queried:
-            size = min(size, 2 * max(-queried.low[axis], queried.high[axis]))
-        if inputs.warn_if_coarse(size, resolution, step):
-            return
+            sizes = [min(size, 2 * max(-a, b)) for size, a, b in zip(sizes, queried.low, queried.high, strict=True)]
+        size, step = max(zip(sizes, steps, strict=True), key=lambda pair: pair[0] / pair[1])
+        inputs.warn_if_coarse(size, resolution, step)
 
 
 def check_room(nbytes: int, growth: float, memory_limit: float, lengths: Any) -> None:

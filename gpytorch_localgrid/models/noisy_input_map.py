@@ -15,8 +15,8 @@ from .coupled_map import CoupledMap
 class NoisyInputMap(CoupledMap):
     """`NoisyInputGP` on the unbounded lattice: time linear in the poses, and memory that follows the area.
 
-    Each update iterates on its own readings, and keeps none. So one batch gives the dense model's answer, and in a
-    stream each pose's noise follows from the map as it stood then.
+    One batch gives the dense model's answer. In a stream, the latest 64 to 127 poses are kept and iterated again
+    with each update, and the noise of older ones stays as it was when they were dropped.
 
     Args:
         covar_module: an RBF kernel, over 1 to 3 dimensions.

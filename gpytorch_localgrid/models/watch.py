@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 # Settings that shape a kernel without being tensors.
-OPTIONS = ("nu", "q", "rotated")
+OPTIONS = ("nu", "q", "rotated", "shared")
 
 
 class Watch:

@@ -12,14 +12,16 @@ from torch import Tensor
 
 from .._errors import AccuracyWarning
 from ..grid.coupled_store import CoupledStore
-from ..grid.footprint import on_device, rounded_tile
+from ..grid.footprint import Footprint, on_device, rounded_tile
 from ..grid.index import TileIndex
 from . import cholesky
 from .batch import BATCH_TOLERANCE
 
 # Where the data add less than this to the diagonal of A, the weights stay zero.
 _LEAST_INFORMATION = 1e-5
-# In lengthscales. Narrower windows are taken if these would not fit.
+# In lengthscales: the halo of the windows that give variances and corrections.
+_HALO = {1: 16.0, 2: 6.0, 3: 3.0}
+# That of the preconditioner's. Narrower windows are taken if these would not fit.
 _OVERLAP = {1: 8.0, 2: 2.4, 3: 1.2}
 _PRECONDITIONER_BYTES = 2**29
 _MOST_ITERATIONS = 2000
@@ -30,6 +32,33 @@ def active(store: CoupledStore, slots: np.ndarray | None = None) -> np.ndarray:
     tiles = store.nodes.index.members if slots is None else store.nodes.index.members[slots - 1]
     diagonal = store.information.channel(0)[on_device(store.information.index.find(tiles), store.squares)]
     return tiles[(diagonal.amax(1) > _LEAST_INFORMATION).cpu().numpy()]
+
+
+def window_of(store: CoupledStore) -> Footprint:
+    return rounded_tile(store.basis.dims, store.basis.nodes_in(_HALO[store.basis.dims]))
+
+
+def window_factor(store: CoupledStore, tile: np.ndarray) -> Tensor:
+    """The upper Cholesky factor of A around a (d,) tile. The last one is kept, for a query that follows an update."""
+    if store.held is None or store.held[0] != tile.tolist():
+        with torch.inference_mode(False):
+            store.held = tile.tolist(), cholesky.factorise(store.window_block(tile, window_of(store))).triu_()
+    return store.held[1]
+
+
+def correct(store: CoupledStore, tile: np.ndarray) -> None:
+    """Solve one tile's window for the residual, which answers a few new measurements in that tile."""
+    window, like = window_of(store), store.squares
+    tiles = active(store, store.surrounding(tile[None], window.tiles))
+    if len(tiles):
+        slots = on_device(store.nodes.index.find(tiles), like)
+        remaining = _padded(store.vector[slots] - store.product(tiles, store.nodes.index)(store.weights))
+        rows = TileIndex.of(tiles).around(tile[None], window.tiles)[0, window.which]
+        places, change = (on_device(rows, like), on_device(window.column, like)), torch.zeros_like(remaining)
+        factor = window_factor(store, tile)
+        half = torch.linalg.solve_triangular(factor.mT, remaining[places], upper=False)
+        change[places] = torch.linalg.solve_triangular(factor, half, upper=True)
+        store.weights[slots] += change[1:]
 
 
 def solve(store: CoupledStore, tiles: np.ndarray) -> Tensor:
@@ -87,10 +116,8 @@ def _preconditioner(store: CoupledStore, index: TileIndex) -> Callable[[Tensor],
     fitting = (window for window in windows if 4 * len(window) ** 2 * len(index) <= _PRECONDITIONER_BYTES)
     window = next(fitting, rounded_tile(basis.dims, 0))
     slots = on_device(index.around(index.members, window.tiles)[:, window.which], like)
-    places, identity = (
-        slots * store.nodes.tile_size + on_device(window.column, like),
-        torch.eye(len(window), out=like.new(0)),
-    )
+    places = slots * store.nodes.tile_size + on_device(window.column, like)
+    identity = like.new_ones(len(window)).diag()
     factors = like.new_empty(len(index), len(window), len(window), dtype=torch.float32)
     for row, tile in enumerate(index.members):
         free = slots[row] > 0

@@ -7,26 +7,25 @@ from torch import Tensor
 from .._errors import MapSizeError
 from ..grid.basis import WORKSPACE
 from ..grid.coupled_store import CoupledStore
-from ..grid.footprint import Footprint, on_device, rounded_tile
+from ..grid.footprint import on_device
 from ..grid.groups import group_by_tile
 from ..grid.index import TileIndex
 from . import cholesky
+from .coupled import window_factor, window_of
 from .variance import blend
 
-# In lengthscales.
-_HALO = {1: 16.0, 2: 6.0, 3: 3.0}
 _MOST_JOINT_NODES, _MOST_JOINT_QUERIES = 10_000, 10_000
 
 
 def covariances(store: CoupledStore, points: Tensor) -> Tensor:
     """(n, outputs, outputs), from the tiles' windows, blended as in `variance.py`."""
-    basis, window = store.basis, _window(store)
+    basis, window = store.basis, window_of(store)
     rows, nudges, shares = blend(points, basis.tile_side)
     groups = group_by_tile(points[rows] + nudges)
     local, parts = groups.local - groups.sort(nudges), []
     for number, tile in enumerate(groups.tiles):
         has_data = store.information.locate(tile[None], window).any()
-        factor = cholesky.factorise(store.window_block(tile, window)).triu() if has_data else None
+        factor = window_factor(store, tile) if has_data else None
         for piece in groups.rows(number, WORKSPACE // len(window) // basis.outputs):
             white = _whitened(basis.features(local[piece], window), factor)
             parts.append(white @ white.mT)
@@ -36,7 +35,7 @@ def covariances(store: CoupledStore, points: Tensor) -> Tensor:
 
 def joint_covariance(store: CoupledStore, points: Tensor) -> Tensor:
     """(n, outputs, n, outputs), from the union of the points' windows."""
-    basis, window, groups, index = store.basis, _window(store), group_by_tile(points), TileIndex(store.basis.dims)
+    basis, window, groups, index = store.basis, window_of(store), group_by_tile(points), TileIndex(store.basis.dims)
     columns = []
     for tile in groups.tiles:
         columns.append(on_device(index.insert(tile * basis.tile_side + window.nodes) - 1, points))
@@ -51,10 +50,6 @@ def joint_covariance(store: CoupledStore, points: Tensor) -> Tensor:
     ]
     white = _whitened(groups.unsort(torch.cat(design)), cholesky.factorise(store.block(index.members)).triu_())
     return torch.einsum("iak,jbk->iajb", white, white)
-
-
-def _window(store: CoupledStore) -> Footprint:
-    return rounded_tile(store.basis.dims, store.basis.nodes_in(_HALO[store.basis.dims]))
 
 
 def _whitened(features: Tensor, factor: Tensor | None) -> Tensor:

@@ -133,6 +133,18 @@ def test_files_of_format_1_keep_opening(name, dims):
     assert (gp(spot).mean.item(), gp(spot).variance.item()) == pytest.approx((1 + 2 * 8 / 9, 4 / 9), rel=0.01)
 
 
+@pytest.mark.parametrize(("name", "prior"), [("magnetic", 1 + 9), ("noisy-input", 4)])
+def test_coupled_files_of_format_1_keep_opening(name, prior):
+    """Each holds one reading of 3 at (0.3, ...), under variance 4, noise 1, lengthscale 2 and an Earth's field of 3."""
+    gp = lg.load(FIXTURES / f"v1-{name}.lgm")
+    spot = gp.bounds[:1]
+    for count in (1, 2):
+        share = count * prior / (count * prior + 1)
+        found = torch.stack([gp(spot).mean.flatten() / 3, count * gp(spot).variance.flatten()])
+        torch.testing.assert_close(found, torch.full_like(found, share), rtol=0.01, atol=0)
+        gp.update(spot, torch.full_like(gp(spot).mean, 3))
+
+
 @pytest.mark.parametrize("name", ["occupancy", "ifom"])
 def test_occupancy_files_of_format_1_keep_opening(name):
     """Each holds one occupied label at (0.3, 0.3), under variance 4, noise 1 and lengthscale 2."""
