@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +12,8 @@ from linear_operator.utils.errors import NotPSDError
 from .._errors import AccuracyWarning, MapSizeError
 from ..io.survey import CHOICE, SCORES, Columns, Survey
 from ..models import kernel_choice, recipes, surveying
+from ..models.coupled_map import CoupledMap
+from ..models.fit_scores import held_out_poses, pose_scores
 from ..models.gmrf import GMRF
 from ..models.surveying import AnyMap
 from . import reports, sizing, steps
@@ -49,10 +51,25 @@ def build(candidates: dict[str, list[AnyMap]], survey: Survey, files: Sequence[P
     return _scored_and_completed(best.gp, best.survey, held)
 
 
+def build_coupled(gp: CoupledMap, survey: Survey, given: recipes.Given) -> CoupledMap:
+    """Likewise, for a magnetic field or uncertain poses."""
+    held, learns_kernel = _held_out(gp, survey), recipes.learns(gp)[0]
+    training = survey.without(_joined(held))
+    with progress("Fitting"):
+        recipes.learn_coupled(gp, training.measurements, training.poses, given)
+    steps.add(gp, training)
+    for doubt in _doubts(gp, survey.x) if learns_kernel else []:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=1)
+    reports.print_hyperparameters(gp)
+    reports.print_nodes(gp)
+    _scored_and_completed(gp, survey, held)
+    return gp
+
+
 def build_like(model: AnyMap, survey: Survey, own_noise: bool, device: torch.device, memory_limit: float) -> AnyMap:
     """The survey's map on the kernel and nodes of `model`. With `own_noise`, its usual noise is the survey's."""
     surveying.check_trend(model, survey.measurements)
-    gp, held = recipes.empty_like(model).to(device), surveying.held_out_rows(*survey.x.shape)
+    gp, held = recipes.empty_like(model).to(device), _held_out(model, survey)
     gp.metadata, gp.memory_limit = Columns.of(model).as_metadata(), memory_limit
     if own_noise and survey.noise is not None and Columns.of(model).noise is None:
         recipes.set_noise(gp, np.median(survey.noise, 0))
@@ -130,12 +147,25 @@ def _scored_and_completed(gp: AnyMap, survey: Survey, held: dict[int, np.ndarray
         print("There are too few rows to estimate a held-out error.")
         return gp
     with progress("Scoring"):
-        gp.metadata[SCORES] = [
-            {"run": run, **surveying.scores(gp, *survey.rows(rows).measurements)} for run, rows in held.items()
-        ]
+        gp.metadata[SCORES] = [{"run": run, **_scores(gp, survey.rows(rows))} for run, rows in held.items()]
     reports.print_scores(gp)
     steps.add(gp, survey.rows(_joined(held)))
     return gp
+
+
+def _held_out(gp: AnyMap, survey: Survey) -> dict[int, np.ndarray]:
+    if not isinstance(gp, CoupledMap):
+        return surveying.held_out_rows(*survey.x.shape)
+    run, rows = held_out_poses(gp, np.arange(len(survey.x)) if survey.poses is None else survey.poses)
+    return {run: rows} if len(rows) else {}
+
+
+def _scores(gp: AnyMap, held: Survey) -> dict[str, Any]:
+    if not isinstance(gp, CoupledMap):
+        return surveying.scores(gp, *held.measurements)
+    if held.poses is None:
+        return pose_scores(gp, held.measurements, np.arange(len(held.x))) | {"total": len(held.x)}
+    return pose_scores(gp, held.measurements, held.poses) | {"total": len(set(held.poses.tolist())), "poses": True}
 
 
 def _joined(held: dict[int, np.ndarray]) -> np.ndarray:

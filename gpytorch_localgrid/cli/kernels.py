@@ -7,13 +7,15 @@ from . import options
 
 if TYPE_CHECKING:
     from ..io.survey import Columns
-    from ..models.recipes import Given
+    from ..models.coupled_map import CoupledMap
+    from ..models.recipes import Given, PoseStd
 
 
 class Kernel(StrEnum):
     AUTO = "auto"
     RBF = "rbf"
     MATERN = "matern"
+    CURL_FREE = "curl-free"
 
 
 class Settings(NamedTuple):
@@ -34,7 +36,16 @@ class KernelOptions(NamedTuple):
     smoothness: float | None
     fields: int | None
     period: str | None
+    redundancy: float | None
     trend: bool
+
+    def settled(self, uncertain: bool) -> "KernelOptions":
+        """With `uncertain` poses, auto has only one kernel to choose from."""
+        if not (uncertain and self.kernel == Kernel.AUTO):
+            return self
+        if self._matern_only:
+            raise ValueError(f"{self._matern_only} can only be given for --kernel matern, which has no --position-std.")
+        return self._replace(kernel=Kernel.RBF)
 
     def check(self, copied: bool) -> None:
         """Refuse options that contradict each other, or a map that is `copied` with --like."""
@@ -43,8 +54,12 @@ class KernelOptions(NamedTuple):
                 "--like takes the kernel, its scales, the mean and the spacing from its map, so they cannot also be "
                 "given."
             )
-        if self._matern_only and self.kernel == Kernel.RBF:
+        if self._matern_only and self._smooth:
             raise ValueError(f"{self._matern_only} can only be given for --kernel matern.")
+        if self.kernel != Kernel.CURL_FREE:
+            options.refuse({"--redundancy": self.redundancy}, "--kernel curl-free", f"the kernel is {self.kernel}")
+        elif not self.trend:
+            raise ValueError("--no-trend can only be given for --kernel matern. A curl-free map has no trend.")
         if self.spacing and self.kernel == Kernel.AUTO and not self._matern_only:
             raise ValueError(
                 "--spacing needs --kernel matern, for the inputs' units, or --kernel rbf, for lengthscales."
@@ -53,21 +68,26 @@ class KernelOptions(NamedTuple):
     def read(self, columns: "Columns", noise_std: list[float] | None) -> Settings:
         from ..models.recipes import SMOOTHNESSES, Given
 
-        inputs = columns.inputs
+        inputs, targets = columns.inputs, columns.targets
+        if self.kernel == Kernel.CURL_FREE:
+            _check_vector(columns)
+            targets = targets[:1]
         if len(inputs) > 2 and (self._matern_only or self.kernel == Kernel.MATERN):
             raise ValueError(f"A Matern map has 1 or 2 inputs, not {', '.join(inputs)}. Use --kernel rbf.")
         if self.smoothness is not None and self.smoothness not in (allowed := SMOOTHNESSES[len(inputs)]):
             choices = " or ".join(f"{nu:g}" for nu in allowed)
             raise ValueError(f"In {len(inputs)}-D, --smoothness is {choices}, not {self.smoothness:g}.")
         spacing = options.scales(self.spacing, "--spacing", inputs)
-        if self.kernel == Kernel.RBF and spacing and (len(spacing) > 1 or not 0.3 <= spacing[0] <= 1):
+        if self._smooth and spacing and (len(spacing) > 1 or not 0.3 <= spacing[0] <= 1):
             raise ValueError(
-                f"For --kernel rbf, --spacing is one number of lengthscales from 0.3 to 1, not {self.spacing!r}."
+                f"For --kernel {self.kernel}, --spacing is one number of lengthscales from 0.3 to 1, "
+                f"not {self.spacing!r}."
             )
         given = Given(
             options.scales(self.lengthscale, "--lengthscale", inputs),
-            options.scales(self.signal_std, "--signal-std", columns.targets),
+            options.scales(self.signal_std, "--signal-std", targets),
             noise_std,
+            None if self.redundancy is None else options.positive(self.redundancy, "--redundancy"),
         )
         return Settings(given, spacing, options.periods(self.period, inputs))
 
@@ -85,7 +105,42 @@ class KernelOptions(NamedTuple):
             return maps, ""
         return maps, "a Matern map has at most 2 inputs" if dims > 2 else f"only it takes {self._matern_only}"
 
+    def coupled(self, settings: Settings, errors: "PoseStd | None", targets: list[str]) -> "CoupledMap | None":
+        """The empty map, if it is of a magnetic field or from uncertain poses."""
+        from ..models import recipes
+
+        spacing = settings.spacing and settings.spacing[0]
+        if self.kernel == Kernel.CURL_FREE:
+            return recipes.magnetic_map(settings.given, errors, spacing=spacing)
+        if errors and len(targets) > 1:
+            raise ValueError(
+                f"--position-std takes one --target, not {', '.join(targets)}. Map them one at a time, or a magnetic "
+                "field with --kernel curl-free."
+            )
+        return errors and recipes.noisy_input_map(settings.given, errors, spacing=spacing)
+
+    @property
+    def _smooth(self) -> bool:
+        return self.kernel in (Kernel.RBF, Kernel.CURL_FREE)
+
     @property
     def _matern_only(self) -> str:
         named = {"--smoothness": self.smoothness, "--fields": self.fields, "--period": self.period}
         return " and ".join(name for name, value in named.items() if value is not None)
+
+
+def _check_vector(columns: "Columns") -> None:
+    if not 2 <= len(columns.inputs) <= len(columns.targets) <= 3:
+        raise ValueError(
+            "--kernel curl-free takes 2 or 3 --inputs and the field's 3 components as --target, in the same order of "
+            f"axes (on a plane, 2 will do). This is {', '.join(columns.targets)} over {', '.join(columns.inputs)}."
+        )
+    check_quaternion(columns)
+
+
+def check_quaternion(columns: "Columns") -> None:
+    if columns.quaternion and len(columns.targets) != 3:
+        raise ValueError(f"--quaternion turns 3 components, but --target has only {', '.join(columns.targets)}.")
+    if columns.quaternion and "w" in columns.quaternion[3].lower() and "w" not in columns.quaternion[0].lower():
+        *vector, scalar = columns.quaternion
+        raise ValueError(f"--quaternion takes the scalar part first: {','.join([scalar, *vector])}.")

@@ -42,7 +42,9 @@ def run(
                 raise ValueError(f"{str(error).partition(' Memory follows')[0]} Raise --memory-limit.") from None
             raise ValueError(f"{error} merge takes --memory-limit; other changes need a new `localgrid map`.") from None
         except ValueError as error:
-            fault = str(error).partition(" Start the second")[0]  # that advice is for Python
+            fault = (
+                str(error).partition(" Start the second")[0].partition(" Build both")[0]
+            )  # that advice is for Python
             raise ValueError(f"{maps[0]} and {path}: {fault} {remedy}") from None
     gp.metadata.pop(SCORES, None)
     steps.solve(gp)
@@ -53,15 +55,19 @@ def _check_fields(gp: Any, other: Any, first: Path, second: Path) -> str:
     """Returns the remedy for whatever else keeps them apart."""
     from ..io.survey import COLUMNS, Columns
     from ..models.gmrf import GMRF
+    from ..models.magnetic_field_gp import MagneticFieldGP
+    from ..models.noisy_input_map import NoisyInputMap
 
     if COLUMNS in gp.metadata and COLUMNS in other.metadata:
         mine, theirs = (f"{', '.join(c.targets)} over {', '.join(c.inputs)}" for c in map(Columns.of, (gp, other)))
         if mine.casefold() != theirs.casefold():
             raise ValueError(f"{first} maps {mine}, but {second} maps {theirs}. Build one with --like the other.")
     remedy = f"Build the second with: localgrid map --like {first}"
-    if isinstance(gp, GMRF) != isinstance(other, GMRF):
-        rough, smooth = (first, second) if isinstance(gp, GMRF) else (second, first)
-        raise ValueError(f"{rough} has a Matern kernel and {smooth} does not, so they cannot be merged. {remedy}")
+    kinds = {MagneticFieldGP: "a curl-free kernel", GMRF: "a Matern kernel", NoisyInputMap: "uncertain positions"}
+    for kind, feature in kinds.items():
+        if isinstance(gp, kind) != isinstance(other, kind):
+            has, lacks = (first, second) if isinstance(gp, kind) else (second, first)
+            raise ValueError(f"{has} has {feature} and {lacks} does not, so they cannot be merged. {remedy}")
     return remedy
 
 

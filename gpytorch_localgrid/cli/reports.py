@@ -10,11 +10,13 @@ from gpytorch.means import LinearMean
 
 from .._errors import counted
 from ..io.survey import CHOICE, SCORES, Columns
+from ..likelihoods.noisy_input import NoisyInputLikelihood
 from ..models.base_map import BaseMap
 from ..models.gmrf import GMRF
 from ..models.hyperparameters import Hyperparameters
+from ..models.magnetic_field_gp import MagneticFieldGP
 from ..models.occupancy_map import OccupancyMap
-from ..models.surveying import AnyMap
+from ..models.surveying import AnyMap, anomaly_std
 from ..spde.fields import fields_of
 from ..spde.lattice_domain import LatticeDomain
 
@@ -41,6 +43,8 @@ def print_hyperparameters(gp: AnyMap) -> None:
     columns, fixed = Columns.of(gp), gp._content.fixed
     if CHOICE in gp.metadata:
         print(gp.metadata[CHOICE])
+    if isinstance(gp, MagneticFieldGP):
+        return _print_magnetic(gp, columns)
     for output, name in enumerate(columns.targets):
         if isinstance(gp, GMRF):
             _print_fields(name, fixed, output, columns.inputs)
@@ -49,14 +53,16 @@ def print_hyperparameters(gp: AnyMap) -> None:
             print(f"{name}: {'RBF kernel' if profile.is_gaussian else profile.name}")
             print(f"  lengthscale  {_along(profile.lengths.tolist(), columns.inputs)}")
             print(f"  signal std   {profile.variance**0.5:.5g}")
-        noise = f"{fixed.noise[output] ** 0.5:.5g}" if fixed.noise else "given per point"
-        print(f"  noise std    {noise}" + (f" (typical; each row's is in {columns.noise})" if columns.noise else ""))
+        _print_noise(fixed, output, columns)
         centre = (np.array(gp._content.low) + gp._content.high) / 2
         print(f"  mean         {_mean(fixed, output, centre, columns.inputs)}")
 
 
 def print_nodes(gp: AnyMap) -> None:
-    if not isinstance(gp, GMRF):
+    if isinstance(gp, MagneticFieldGP) and gp._content:
+        count = sum(len(field.store.nodes) * field.store.nodes.tile_size for field in gp._content.fields)
+        print(f"Lattice: {count:,} nodes, {gp._content.design.spacing:.2g} lengthscales apart")
+    elif not isinstance(gp, GMRF):
         for field in gp._content.fields if gp._content else []:
             nodes = field.store.nodes
             print(f"Lattice: {len(nodes) * nodes.tile_size:,} nodes, {field.basis.spacing:.2g} lengthscales apart")
@@ -84,15 +90,49 @@ def print_scores(gp: AnyMap) -> None:
         print(f"Held-out error of {name}, whose standard deviation is {tests[0]['spread'][output]:.4g}:")
         for test in tests:
             how = "picked at random" if test["run"] == 1 else f"in runs of {test['run']}"
+            if test.get("poses"):
+                how = f"of {counted(test['total'], 'whole pose')} {how}"
             print(
                 f"  RMSE {test['rmse'][output]:.4g}, 95% coverage {test['coverage'][output]:.1%} "
                 f"on {test['count']:,} rows {how}"
             )
         # Allow three standard errors, so that a small sample does not raise a false alarm.
         if any(
-            test["coverage"][output] < 0.92 - 3 * (0.95 * 0.05 * test["run"] / test["count"]) ** 0.5 for test in tests
+            test["coverage"][output] < 0.92 - 3 * (0.95 * 0.05 * test["run"] / test.get("total", test["count"])) ** 0.5
+            for test in tests
         ):
             print("  The error bars are too narrow: the noise is set too low, or the field is rougher than the kernel.")
+
+
+def _print_magnetic(gp: MagneticFieldGP, columns: Columns) -> None:
+    earth = gp.earth_field
+    assert gp._content and earth is not None
+    lengths = gp._content.profile.lengths.tolist()
+    print(f"{', '.join(columns.targets)}: curl-free kernel")
+    print(f"  lengthscale  {f'{lengths[0]:.5g}' if len(set(lengths)) == 1 else _along(lengths, columns.inputs)}")
+    print(f"  signal std   {anomaly_std(gp):.5g}")
+    _print_noise(gp._content.fixed, 0, columns)
+    print(f"  redundancy   {gp.redundancy:.4g} (successive readings worth one independent reading)")
+    print(f"  mean         {', '.join(f'{value:.5g}' for value in earth.tolist())}")
+    if columns.quaternion:
+        print(f"Readings are turned into world axes by {', '.join(columns.quaternion)}.")
+
+
+def _print_noise(fixed: Hyperparameters, output: int, columns: Columns) -> None:
+    noise = f"{fixed.noise[output] ** 0.5:.5g}" if fixed.noise else "given per point"
+    print(f"  noise std    {noise}" + (f" (typical; each row's is in {columns.noise})" if columns.noise else ""))
+    if not isinstance(likelihood := fixed.likelihood, NoisyInputLikelihood):
+        return
+    whose = f"shared by each {columns.group or 'pose'}" if likelihood.shared else "each row's own"
+    print(f"  position std {_deviations(likelihood.input_covar)} ({whose})")
+    if likelihood.orientation_covar is not None:
+        print(f"  turn std     {_deviations(likelihood.orientation_covar)} rad")
+
+
+def _deviations(covariance: Any) -> str:
+    if covariance.dim() > 2:
+        return "given per pose"
+    return ", ".join(f"{variance**0.5:.5g}" for variance in covariance.diagonal().tolist())
 
 
 def _print_fields(name: str, fixed: Hyperparameters, output: int, inputs: list[str]) -> None:

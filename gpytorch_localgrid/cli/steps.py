@@ -1,6 +1,7 @@
 """Steps that several commands share, with their progress bars and reports."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +11,17 @@ import torch
 from .._errors import counted, format_bytes
 from ..io.map_file import load, save
 from ..io.survey import COLUMNS, Columns, Survey, read_survey
+from ..likelihoods.noisy_input import NoisyInputLikelihood
 from ..models.base_map import BaseMap
+from ..models.coupled_map import CoupledMap
 from ..models.local_grid_gp import LocalGridGP
+from ..models.magnetic_field_gp import MagneticFieldGP
 from ..models.occupancy_gp import OccupancyGP
 from ..models.occupancy_map import OccupancyMap
 from ..models.surveying import AnyMap
 from .console import progress
-from .options import names
+from .kernels import check_quaternion
+from .options import names, noise_deviations, refuse
 
 
 def usable_device(name: str) -> torch.device:
@@ -54,6 +59,29 @@ def renamed(gp: BaseMap[Any], inputs: str | None, target: str | None, noise: str
     return columns
 
 
+def with_poses(gp: BaseMap[Any], columns: Columns, group: str | None, quaternion: str | None) -> Columns:
+    """Likewise for the columns that describe poses. An empty name stands for none."""
+    kept, likelihood = Columns.of(gp), gp.likelihood
+    if not isinstance(gp, MagneticFieldGP):
+        refuse({"--quaternion": quaternion}, "a map made with --kernel curl-free", "this one was not")
+    if isinstance(likelihood, NoisyInputLikelihood):
+        if any(each is not None and each.dim() > 2 for each in (likelihood.input_covar, likelihood.orientation_covar)):
+            raise ValueError("This map has an error for each of its own poses, and none for new ones. Use Python.")
+        if likelihood.shared and group is None and not kept.group:
+            raise ValueError("The sensors of a pose share its error in this map. Name the poses' column with --group.")
+    if not getattr(likelihood, "shared", False):
+        refuse({"--group": group}, "a map made with --group", "this one was not")
+    turns = kept.quaternion if quaternion is None else names(quaternion or None, "--quaternion", 4)
+    columns = replace(columns, group=kept.group if group is None else group or None, quaternion=turns)
+    check_quaternion(columns)
+    return columns
+
+
+def deviations(gp: BaseMap[Any], text: str | None, columns: Columns, files: list[Path]) -> list[list[float]] | None:
+    """Those of --noise-std. The components of a magnetic field have one noise, so its list is of the files'."""
+    return noise_deviations(text, columns.targets[: 1 if isinstance(gp, MagneticFieldGP) else None], files)
+
+
 def read(files: Sequence[Path], columns: Columns, skip_invalid: bool, deviations: list[list[float]] | None) -> Survey:
     """`deviations` are those of `options.noise_deviations`. They stand in for a noise column."""
     if deviations and columns.noise:
@@ -68,6 +96,10 @@ def read(files: Sequence[Path], columns: Columns, skip_invalid: bool, deviations
         f"Read {counted(len(survey.x), 'measurement')} "
         f"of {', '.join(columns.targets)} over {', '.join(columns.inputs)}."
     )
+    if survey.poses is not None:
+        sizes = np.bincount(survey.poses)
+        each = counted(sizes.max(), "row") if sizes.min() == sizes.max() else f"{sizes.min():,} to {sizes.max():,} rows"
+        print(f"By {columns.group}, they make {counted(len(sizes), 'pose')} of {each}.")
     if survey.skipped:
         print(f"Skipped {counted(survey.skipped, 'row')} with missing or invalid values.")
     return survey
@@ -75,7 +107,8 @@ def read(files: Sequence[Path], columns: Columns, skip_invalid: bool, deviations
 
 def add(gp: AnyMap, survey: Survey) -> None:
     with progress(f"Adding {counted(len(survey.x), 'measurement')}"):
-        gp.update(survey.x, survey.y, survey.noise)
+        poses: Any = {} if survey.poses is None else {"groups": survey.poses}
+        gp.update(survey.x, survey.y, survey.noise, **poses)
     solve(gp)
 
 
@@ -84,7 +117,7 @@ def solve(gp: BaseMap[Any]) -> None:
     if isinstance(gp, LocalGridGP):
         with progress("Solving") as show:
             gp._settle(show)
-    elif isinstance(gp, OccupancyGP):
+    elif isinstance(gp, OccupancyGP | CoupledMap):
         with progress("Solving") as show:
             gp.solve(show)
 
@@ -98,12 +131,11 @@ def write_picture(
     gp: AnyMap, path: Path, bounds: np.ndarray | None = None, pixels: int = 500, level: float | None = None
 ) -> None:
     from ..io.atomic import replacing
-    from ..plot import default_bounds, map_figure
+    from ..plot import default_bounds, magnetic_figure, map_figure
 
     columns = Columns.of(gp)
     with progress("Drawing") as show, replacing(path) as temporary:
         area = default_bounds(gp) if bounds is None else bounds
-        map_figure(gp, columns.inputs, columns.targets, area, pixels, level, show).savefig(
-            temporary, format="png", dpi=120
-        )
+        draw: Any = magnetic_figure if isinstance(gp, MagneticFieldGP) else map_figure
+        draw(gp, columns.inputs, columns.targets, area, pixels, level, show).savefig(temporary, format="png", dpi=120)
     print(f"Wrote {path}.")

@@ -5,6 +5,7 @@ import typer
 
 from .._errors import MapSizeError
 from . import options, sensors
+from .poses import Group, Quaternion
 
 
 def run(
@@ -16,6 +17,8 @@ def run(
     target: options.Target = None,
     noise: options.Noise = None,
     noise_std: options.NoiseStd = None,
+    quaternion: Quaternion = None,
+    group: Group = None,
     skip_invalid: options.SkipInvalid = False,
     max_range: sensors.MaxRange = None,
     min_range: sensors.MinRange = None,
@@ -54,14 +57,15 @@ def run(
         options.refuse(sensors.by_flag(beams, reading), "scans", f"{files[0]} is a table")
     else:
         named = {"--inputs": inputs, "--target": target, "--noise": noise, "--noise-std": noise_std}
+        named |= {"--quaternion": quaternion, "--group": group}
         options.refuse(named | {"--skip-invalid": skip_invalid}, "a table", f"{files[0]} is not named .csv or .tsv")
         scanning.add_scans(gp, files, reading, beams.applied_to(gp.sensor), new=False)
         return scanning.finish(gp, map_file)
 
     if isinstance(gp, OccupancyMap) and gp._shape()[0] is None:
         raise ValueError(f"{map_file} is empty, so it is unclear whether it is 2-D or 3-D. Add scans first.")
-    columns = steps.renamed(gp, inputs, target, noise)
-    survey = steps.read(files, columns, skip_invalid, options.noise_deviations(noise_std, columns.targets, files))
+    columns = steps.with_poses(gp, steps.renamed(gp, inputs, target, noise), group, quaternion)
+    survey = steps.read(files, columns, skip_invalid, steps.deviations(gp, noise_std, columns, files))
     if isinstance(gp, OccupancyMap):
         scanning.add_labels(gp, survey, files, columns.targets[0])
         return scanning.finish(gp, map_file)

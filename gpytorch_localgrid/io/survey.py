@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..models.base_map import BaseMap
+from ..models.magnetic_field_gp import MagneticFieldGP, in_world_frame
 from ..models.occupancy_map import OccupancyMap
 from ..models.surveying import Measurements
-from .tables import Table, _decompressed
+from .tables import _MISSING, Table, _decompressed
 
 # The keys of a map's metadata that the command line uses.
 COLUMNS, SCORES, CHOICE = "localgrid.columns", "localgrid.held_out", "localgrid.kernel_choice"
@@ -21,16 +23,21 @@ _SCANS = re.compile(rb"\Aply\r?\n|\A\x89PNG|^FIELDS .*\nSIZE |^(?:[FR]LASER|R(?:
 
 @dataclass(frozen=True)
 class Columns:
-    """`noise` names a column of standard deviations."""
+    """`noise` names a column of standard deviations, `group` one of poses' labels, and `quaternion` w, x, y and z."""
 
     inputs: list[str]
     targets: list[str]
     noise: str | None = None
+    group: str | None = None
+    quaternion: list[str] | None = None
 
     @classmethod
-    def choose(cls, table: Table, inputs: list[str] | None, targets: list[str] | None, noise: str | None) -> "Columns":
+    def choose(
+        cls, table: Table, inputs: list[str] | None, targets: list[str] | None, noise: str | None,
+        group: str | None = None, quaternion: list[str] | None = None,
+    ) -> "Columns":  # fmt: skip
         """Fill in what the user left out: the last numeric column is the target, and the others are inputs."""
-        named = [table.position(name) for name in (inputs or []) + (targets or []) + ([noise] if noise else [])]
+        named = [table.position(name) for name in cls(inputs or [], targets or [], noise, group, quaternion).names]
         spare = (
             []
             if inputs and targets
@@ -45,26 +52,32 @@ class Columns:
                 + " If its first line is a title, remove it."
                 * (table.columns.count("") > 1)
             )
-        columns = cls(inputs or spare, targets, noise)
+        columns = cls(inputs or spare, targets, noise, group, quaternion)
         if len(columns.inputs) > 3:
             raise ValueError(f"A map has 1 to 3 inputs, but --inputs names {len(columns.inputs)}.")
         return columns
 
     @classmethod
     def of(cls, gp: BaseMap[Any]) -> "Columns":
-        """The names kept in a map. One made in Python has none, and gets x, y, z and value, or occupied."""
+        """The names kept in a map. One made in Python has none, and gets x, y, z and value, occupied or mx, my, mz."""
         if COLUMNS in gp.metadata:
             return cls(**gp.metadata[COLUMNS])
         dims, outputs = gp._shape()
         targets = ["value"] if (outputs or 1) == 1 else [f"value{number + 1}" for number in range(outputs or 1)]
+        if isinstance(gp, MagneticFieldGP):
+            targets = ["mx", "my", "mz"][: outputs or 3]
         return cls(list("xyz"[: dims or 2]), ["occupied"] if isinstance(gp, OccupancyMap) else targets)
 
     @property
+    def numeric(self) -> list[str]:
+        return self.inputs + self.targets + (self.quaternion or []) + ([self.noise] if self.noise else [])
+
+    @property
     def names(self) -> list[str]:
-        return self.inputs + self.targets + ([self.noise] if self.noise else [])
+        return self.numeric + ([self.group] if self.group else [])
 
     def as_metadata(self) -> dict[str, Any]:
-        return {COLUMNS: asdict(self)}
+        return {COLUMNS: {role: names for role, names in asdict(self).items() if names or role == "noise"}}
 
 
 class Survey(NamedTuple):
@@ -73,14 +86,15 @@ class Survey(NamedTuple):
     noise: np.ndarray | None  # variances
     files: np.ndarray  # the number of each row's
     skipped: int = 0
+    poses: np.ndarray | None = None  # the number of each row's, in the order that they first appear
 
     @property
     def measurements(self) -> Measurements:
         return Measurements(self.x, self.y, self.noise)
 
     def rows(self, chosen: np.ndarray) -> "Survey":
-        noise = None if self.noise is None else self.noise[chosen]
-        return Survey(self.x[chosen], self.y[chosen], noise, self.files[chosen])
+        noise, poses = (None if values is None else values[chosen] for values in (self.noise, self.poses))
+        return Survey(self.x[chosen], self.y[chosen], noise, self.files[chosen], poses=poses)
 
     def without(self, excluded: np.ndarray) -> "Survey":
         return self.rows(np.delete(np.arange(len(self.x)), excluded))
@@ -125,18 +139,22 @@ def _holds_scans(path: Path) -> bool:
 
 def read_survey(paths: Sequence[Path], columns: Columns, skip_invalid: bool) -> Survey:
     check_distinct(paths)
-    parts, skipped, counts = [np.empty((0, len(columns.names)))], 0, [0] * len(paths)
+    parts, skipped, counts = [np.empty((0, len(columns.numeric)))], 0, [0] * len(paths)
+    known, poses = dict[tuple[int, str], int](), list[int]()
     for number, table in enumerate(map(Table, paths)):
-        if columns.noise and columns.noise.casefold() not in map(str.casefold, table.columns):
-            raise ValueError(
-                f"{table.path} has no noise column {columns.noise!r}; its columns are {', '.join(table.columns)}. "
-                "Name another with --noise, or use none with --noise ''."
-            )
+        _check_optional(table, columns)
         table.positions(columns.names)
         for chunk in table.chunks():
             table.check_not_a_summary(chunk)
-            values = table.numbers(chunk, columns.names, skip_invalid, positive=columns.noise)
-            parts.append(values[~np.isnan(values).any(1)])
+            values = table.numbers(chunk, columns.numeric, skip_invalid, positive=columns.noise)
+            valid = ~np.isnan(values).any(1)
+            if columns.quaternion:
+                valid &= _turn(table, chunk, values, columns, skip_invalid)
+            if columns.group:
+                labels = _labels(table, chunk, columns.group, skip_invalid)
+                valid &= labels != ""
+                poses += [known.setdefault((number, label), len(known)) for label in labels[valid]]
+            parts.append(values[valid])
             skipped += len(values) - len(parts[-1])
             counts[number] += len(parts[-1])
     values, dims = np.concatenate(parts), len(columns.inputs)
@@ -144,4 +162,43 @@ def read_survey(paths: Sequence[Path], columns: Columns, skip_invalid: bool) -> 
         raise ValueError(f"There are no {'valid ' * bool(skipped)}rows in {', '.join(map(str, paths))}.")
     noise = values[:, -1] ** 2 if columns.noise else None
     x, y = values[:, :dims].copy(), values[:, dims : dims + len(columns.targets)].copy()
-    return Survey(x, y, noise, np.repeat(np.arange(len(paths)), counts), skipped)
+    files = np.repeat(np.arange(len(paths)), counts)
+    return Survey(x, y, noise, files, skipped, np.array(poses) if columns.group else None)
+
+
+def _check_optional(table: Table, columns: Columns) -> None:
+    optional = {"noise": columns.noise, "group": columns.group, "quaternion": (columns.quaternion or [""])[0]}
+    for role, name in optional.items():
+        if name and name.casefold() not in map(str.casefold, table.columns):
+            raise ValueError(
+                f"{table.path} has no {role} column {name!r}; its columns are {', '.join(table.columns)}. "
+                f"Name another with --{role}, or use none with --{role} ''."
+            )
+
+
+def _labels(table: Table, chunk: pd.DataFrame, name: str, skip_invalid: bool) -> np.ndarray:
+    """As text, since times in nanoseconds would run together as floats. A missing one is empty."""
+    cells = chunk[table.position(name)].str.strip()
+    missing = cells.str.lower().isin(_MISSING)
+    if missing.any() and not skip_invalid:
+        raise ValueError(
+            f"{table._place(cells[missing], name)}: the pose has no label. Give it one, or pass --skip-invalid to "
+            "leave such rows out."
+        )
+    return cells.mask(missing, "").to_numpy()
+
+
+def _turn(table: Table, chunk: pd.DataFrame, values: np.ndarray, columns: Columns, skip_invalid: bool) -> np.ndarray:
+    """Turn the readings among `values` into world axes, in place. Returns the rows where that was possible."""
+    names, start = ", ".join(columns.quaternion or []), len(columns.inputs)
+    readings, quaternions = values[:, start : start + 3], values[:, start + 3 : start + 7]
+    lengths = np.linalg.norm(quaternions, axis=1)
+    valid = np.abs(lengths - 1) < 4e-3  # loose enough for three decimals
+    if not (valid.all() or skip_invalid):
+        raise ValueError(
+            f"{table.path}, line {chunk.index[valid.argmin()]}: the quaternion {names} has the length "
+            f"{lengths[valid.argmin()]:.4g}, not 1. Check --quaternion, or pass --skip-invalid to leave such rows out."
+        )
+    if valid.any():
+        readings[valid] = in_world_frame(readings[valid], quaternions[valid], "wxyz", 3).numpy()
+    return valid

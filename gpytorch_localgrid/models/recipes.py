@@ -10,12 +10,17 @@ import torch
 from gpytorch.constraints import Positive
 from torch import nn
 
+from ..likelihoods.noisy_input import NoisyInputLikelihood
 from ..spde.fields import fields_of
 from ..spde.matern import WhittleMaternKernel
-from .fitting import fit, fit_best
+from .coupled_map import CoupledMap
+from .fit_coupled import Readings
+from .fitting import fit, fit_best, fit_coupled
 from .gmrf import GMRF
 from .hyperparameters import assign, noise_variances, parameters_with_constraints
 from .local_grid_gp import LocalGridGP
+from .magnetic_field_gp import MagneticFieldGP
+from .noisy_input_map import NoisyInputMap
 from .surveying import AnyMap, Measurements
 
 SMOOTHNESSES = {1: (0.5, 1.5, 2.5), 2: (1.0, 2.0)}
@@ -32,6 +37,15 @@ class Given(NamedTuple):
     lengthscale: Sequence[float] | None = None
     signal_std: Sequence[float] | None = None
     noise_std: Sequence[float] | None = None
+    redundancy: float | None = None
+
+
+class PoseStd(NamedTuple):
+    """The errors along each input and about each axis, and whether the rows of a pose share them."""
+
+    position: list[float]
+    orientation: list[float] | None
+    shared: bool
 
 
 def rbf_map(dims: int, outputs: int, given: Given | None = None, **options: Any) -> LocalGridGP:
@@ -64,12 +78,30 @@ def matern_maps(
     return maps
 
 
+def magnetic_map(given: Given, errors: PoseStd | None, **options: Any) -> MagneticFieldGP:
+    """With one lengthscale unless more are given. The signal std is the anomalies', not the potential's."""
+    lengths = given.lengthscale or [1.0]
+    potential = given.signal_std and [given.signal_std[0] * float(np.exp(np.log(lengths).mean()))]
+    base = gpytorch.kernels.RBFKernel(ard_num_dims=len(lengths) if len(lengths) > 1 else None)
+    kernel = _scaled(base, given._replace(signal_std=potential))
+    return MagneticFieldGP(kernel, _likelihood(1, given, errors), redundancy=given.redundancy or 1.0, **options)
+
+
+def noisy_input_map(given: Given, errors: PoseStd, **options: Any) -> NoisyInputMap:
+    kernel = _scaled(gpytorch.kernels.RBFKernel(ard_num_dims=len(errors.position)), given)
+    return NoisyInputMap(kernel, _likelihood(1, given, errors), gpytorch.means.ConstantMean().double(), **options)
+
+
 def empty_like(gp: AnyMap) -> AnyMap:
     """A map without data that can be merged with this one."""
     if isinstance(gp, GMRF):
         rough = copy.deepcopy(gp).reset()
         rough._domain = gp._content.domain if gp._content else gp._domain
         return rough
+    if isinstance(gp, CoupledMap):
+        coupled = copy.deepcopy(gp).reset()
+        coupled._spacing = gp._content.design.spacing if gp._content else gp._spacing
+        return coupled
     twin = LocalGridGP(gp.covar_module, gp.likelihood, gp.mean_module, spacing=gp._spacing, prediction=gp._prediction)
     twin._steps = [field.basis.steps for field in gp._content.fields] if gp._content else None
     return twin
@@ -106,6 +138,17 @@ def learn(
     return gp, None if alike else variances
 
 
+def learn_coupled(gp: CoupledMap, rows: Measurements, poses: np.ndarray | None, given: Given) -> None:
+    """Set all that was not `given`. With the kernel and the noise given, that is only a scalar field's mean."""
+    if _is_free(gp.covar_module) or (rows.noise is None and _is_free(gp.likelihood)):
+        signal_std = given.signal_std[0] if given.signal_std and isinstance(gp, MagneticFieldGP) else None
+        fit_coupled(gp, Readings(*rows, groups=poses), signal_std=signal_std, keep_redundancy=bool(given.redundancy))
+    elif isinstance(gp, NoisyInputMap):
+        assign(gp.mean_module, "raw_constant", torch.tensor(rows.y.mean()))
+    if rows.noise is not None and _is_free(gp.likelihood):
+        set_noise(gp, np.median(rows.noise, 0))
+
+
 def learns(gp: AnyMap) -> tuple[bool, bool]:
     """Whether any of the kernel is left to `learn`, and whether the noise is."""
     return _is_free(gp.covar_module), _is_free(gp.likelihood)
@@ -130,8 +173,13 @@ def _scaled(base: gpytorch.kernels.Kernel, given: Given) -> gpytorch.kernels.Ker
     return kernel
 
 
-def _likelihood(outputs: int, given: Given) -> gpytorch.likelihoods.Likelihood:
-    if outputs > 1:
+def _likelihood(outputs: int, given: Given, errors: PoseStd | None = None) -> Any:
+    likelihood: Any
+    if errors:
+        shifts, turns = (None if stds is None else np.diag(np.square(stds)) for stds in errors[:2])
+        likelihood = NoisyInputLikelihood(shifts, errors.shared, orientation_covar=turns, noise_constraint=Positive())
+        _fix(likelihood.double().noise_covar, "raw_noise", given.noise_std, 2)
+    elif outputs > 1:
         likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(
             outputs, has_global_noise=False, noise_constraint=Positive()
         ).double()
@@ -155,4 +203,5 @@ def _is_free(module: nn.Module) -> bool:
 def set_noise(gp: AnyMap, variances: np.ndarray) -> None:
     """What to expect of a new measurement that brings no noise of its own."""
     for _, owner, name, _ in parameters_with_constraints(gp.likelihood):
-        assign(owner, name, torch.tensor(variances).squeeze())
+        if "noise" in name:
+            assign(owner, name, torch.tensor(variances).squeeze())

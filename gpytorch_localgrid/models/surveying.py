@@ -10,11 +10,13 @@ from gpytorch.means import LinearMean
 
 from .._errors import AccuracyWarning
 from ..spde.fields import fields_of
+from .coupled_map import CoupledMap
 from .gmrf import GMRF
 from .hyperparameters import mean_values, noise_variances
 from .local_grid_gp import LocalGridGP
+from .magnetic_field_gp import MagneticFieldGP
 
-AnyMap = LocalGridGP | GMRF
+AnyMap = LocalGridGP | GMRF | CoupledMap
 
 _PART = 20_000
 _RUN = 20
@@ -36,7 +38,13 @@ def shortest_lengths(gp: AnyMap) -> np.ndarray:
     if isinstance(gp, GMRF):
         return np.min([field.lengths.tolist() for field in fields_of(gp.covar_module)], axis=0)
     assert gp._content
-    return gp._content.fields[0].basis.profile.lengths
+    return gp._content.profile.lengths if isinstance(gp, CoupledMap) else gp._content.fields[0].basis.profile.lengths
+
+
+def anomaly_std(gp: MagneticFieldGP) -> float:
+    """Of a component about the constant field. Several lengthscales count by their geometric mean."""
+    assert gp._content
+    return float(gp._content.profile.variance**0.5 / np.exp(np.log(gp._content.profile.lengths).mean()))
 
 
 class Answers(NamedTuple):
@@ -73,6 +81,22 @@ def answers_in_parts(
     for rows in compact_parts(x / shortest_lengths(gp), progress):
         result[:, rows] = answers(gp, x[rows], None if noise is None else noise[rows])
     return Answers(*result)
+
+
+@torch.no_grad()
+def magnetic_answers(
+    gp: MagneticFieldGP, x: np.ndarray, progress: Callable[[int, int], object] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The means and standard deviations, (n, 1 + components): first the magnitude's, to first order."""
+    assert gp._content
+    means, variances = np.empty((2, len(x), 1 + gp._content.outputs))
+    for rows in compact_parts(x, progress):
+        mean, covariance = gp(x[rows]).mean.numpy(), gp.covariance(x[rows]).numpy()
+        magnitude = np.linalg.norm(mean, axis=1, keepdims=True)
+        along = np.where(magnitude > 0, mean / np.maximum(magnitude, 1e-300), mean.shape[1] ** -0.5)
+        means[rows] = np.c_[magnitude, mean]
+        variances[rows] = np.c_[np.einsum("na,nab,nb->n", along, covariance, along), covariance.diagonal(0, 1, 2)]
+    return means, np.sqrt(variances)
 
 
 def compact_parts(x: np.ndarray, progress: Callable[[int, int], object] | None) -> Iterator[np.ndarray]:

@@ -5,13 +5,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 
 from ..models.surveying import AnyMap, answers_in_parts, shortest_lengths
 from ..solvers.batch import Progress
-
-# Column names are the user's text, and must not be read as TeX.
-_PLAIN: dict[str, Any] = {"parse_math": False}
+from .axes import PLAIN, draw_deviations, pixel_centres
 
 
 def default_bounds(gp: AnyMap) -> np.ndarray:
@@ -29,43 +26,25 @@ def map_figure(
     """One row per output. A 3-D map is cut where its last input is `level`, by default halfway."""
     if len(inputs) == 1:
         return _lines(gp, inputs[0], targets, np.linspace(bounds[0, 0], bounds[1, 0], 4 * pixels), progress)
-    low, size = bounds[0, :2], bounds[1, :2] - bounds[0, :2]
+    size = bounds[1, :2] - bounds[0, :2]
     # Axes of very different extent are taken to have different units.
     to_scale = size.max() < 4 * size.min()
     shape = np.ceil(pixels * size / size.max()).astype(int) if to_scale else np.array([pixels, pixels * 2 // 3])
-    centres = [low[axis] + (np.arange(shape[axis]) + 0.5) * size[axis] / shape[axis] for axis in range(2)]
-    points, where = np.stack(np.meshgrid(*centres), -1).reshape(-1, 2), ""
-    if len(inputs) == 3:
-        level = float(bounds[:, 2].mean()) if level is None else level
-        points, where = np.c_[points, np.full(len(points), level)], f" at {inputs[2]} = {level:.7g}"
+    points, where = pixel_centres(bounds, shape, inputs, level)
     mean, std, _ = answers_in_parts(gp, points, None, progress)
 
     height = float(np.clip(4.6 * shape[1] / shape[0], 2, 7)) + 0.9
     figure = Figure(figsize=(12.5, height * len(targets)), layout="compressed")
-    for output, row in enumerate(figure.subplots(len(targets), 2, squeeze=False)):
-        name = targets[output]
-        panels = (("Mean", mean, "viridis", name), ("Uncertainty", std, "magma", f"standard deviation of {name}"))
-        for axes, (title, values, colours, label) in zip(row, panels, strict=True):
-            image = values[:, output].reshape(shape[::-1])
-            extent, aspect = bounds[:, :2].T.ravel(), "equal" if to_scale else "auto"
-            # Deviations among the data are often a hundredth of those outside, and a linear scale would hide them.
-            logarithmic = values is std and image.max() > 10 * image.min()
-            scale, ticks = ("log", LogLocator(subs=(1, 2, 5))) if logarithmic else ("linear", None)
-            least, most = (
-                (None, None) if values is std else np.quantile(image, [0.001, 0.999])
-            )  # a spike must not wash it out
-            drawn = axes.imshow(
-                image, origin="lower", extent=extent, aspect=aspect, cmap=colours, norm=scale, vmin=least, vmax=most
-            )
-            bar = figure.colorbar(
-                drawn,
-                ax=axes,
-                ticks=ticks,
-                extend="neither" if values is std else "both",
-                format="%g" if logarithmic else None,
-            )
-            bar.set_label(label, **_PLAIN)
-            axes.set_title(title + where, **_PLAIN)
+    layout = {"origin": "lower", "extent": bounds[:, :2].T.ravel(), "aspect": "equal" if to_scale else "auto"}
+    for output, (left, right) in enumerate(figure.subplots(len(targets), 2, squeeze=False)):
+        means, deviations = (values[:, output].reshape(shape[::-1]) for values in (mean, std))
+        least, most = np.quantile(means, [0.001, 0.999])  # a spike must not wash it out
+        drawn = left.imshow(means, cmap="viridis", vmin=least, vmax=most, **layout)
+        figure.colorbar(drawn, ax=left, extend="both").set_label(targets[output], **PLAIN)
+        bar = draw_deviations(figure, right, deviations, **layout)
+        bar.set_label(f"standard deviation of {targets[output]}", **PLAIN)
+        for axes, title in ((left, "Mean"), (right, "Uncertainty")):
+            axes.set_title(title + where, **PLAIN)
             _label(axes, inputs[0], inputs[1])
     return figure
 
@@ -88,7 +67,7 @@ def _lines(gp: AnyMap, name: str, targets: Sequence[str], x: np.ndarray, progres
 
 
 def _label(axes: Any, horizontal: str, vertical: str) -> None:
-    axes.set_xlabel(horizontal, **_PLAIN)
-    axes.set_ylabel(vertical, **_PLAIN)
+    axes.set_xlabel(horizontal, **PLAIN)
+    axes.set_ylabel(vertical, **PLAIN)
     axes.ticklabel_format(useOffset=False, scilimits=(-4, 8))
     axes.locator_params(axis="x", nbins=5)
