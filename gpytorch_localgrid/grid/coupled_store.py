@@ -23,6 +23,8 @@ from .tiles import TileArray
 
 _MOST_BOX_NODES = 2**17
 _TILES_AT_ONCE = 4096
+# A generous guess, for sensors that are close together.
+_PAIRS_PER_TILE = {1: 2, 2: 13, 3: 60}
 
 
 class SharedErrors(NamedTuple):
@@ -90,7 +92,9 @@ class CoupledStore(InformationStore):
         The arguments are (poses, sensors, d), W as (poses, sensors, outputs, rank), and values like it with sides.
         """
         basis, device = self.basis, points.device
-        pairs, vectors = TilePairs(basis.dims, device), TileArray(basis.dims, basis.sides, device)
+        reached = self.surrounding(group_by_tile(points.flatten(0, 1)).tiles, basis.support.tiles)
+        capacity = min(len(reached) * _PAIRS_PER_TILE[basis.dims], max(allowance, 0) // (8 * self.nodes.tile_size**2))
+        pairs, vectors = TilePairs(basis.dims, device, int(capacity)), TileArray(basis.dims, basis.sides, device)
         seen = factor.flatten(1, 2).mT @ values.flatten(1, 2)
         for poses, corner, across in self._boxes(points, factor):
             bump = basis.function._replace(low=0, width=across * basis.tile_side)

@@ -1,6 +1,7 @@
 """A symmetric matrix over the lattice's nodes with no structure but locality: one dense block per pair of tiles."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,19 +10,22 @@ from torch import Tensor
 from .footprint import TILE_SIDE, flatten, on_device
 from .index import TileIndex
 
-# Products below this share of the greatest are dropped. That is far below the prior even beside precise data.
-_NEGLIGIBLE = 1e-11
-_BLOCKS_AT_ONCE = 512
+# Products below this share of the greatest are dropped. That is below the prior up to 10^8 times its precision.
+_NEGLIGIBLE = 1e-9
+_BLOCKS_AT_ONCE = 64
 
 
 class TilePairs:
     """H + H^T. A block of H is keyed by its rows' tile and the offset to its columns'; slot 0 stays zero."""
 
-    def __init__(self, dims: int, device: torch.device) -> None:
+    def __init__(self, dims: int, device: torch.device, capacity: int = 0) -> None:
+        """On the CPU, `capacity` takes no memory until it is used, and spares growing by a copy."""
         self.dims, self.size = dims, TILE_SIDE[dims] ** dims
         self.index, self._offsets = TileIndex(2 * dims), TileIndex(dims)
-        with torch.inference_mode(False):
-            self.data = torch.zeros(1, self.size, self.size, dtype=torch.float64, device=device)
+        self.data = self._zeros(1 + capacity * (device.type == "cpu"), device)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "data": self.data[: len(self) + 1].clone()}
 
     def __len__(self) -> int:
         return len(self.index)
@@ -39,23 +43,27 @@ class TilePairs:
         """For distinct keys."""
         needed = 1 + len(self) + int((self.index.find(keys) == 0).sum())
         if needed > len(self.data):
-            with torch.inference_mode(False):
-                grown = self.data.new_zeros(max(needed, len(self.data) * 5 // 4), self.size, self.size)
-            grown[: len(self.data)] = self.data
+            grown = self._zeros(max(needed, len(self.data) * 5 // 4), self.data.device)
+            grown[: len(self) + 1] = self.data[: len(self) + 1]
             self.data = grown
         self._offsets.insert(keys[:, self.dims :])
         self.data.index_add_(0, on_device(self.index.insert(keys), self.data), blocks.to(self.data.device))
 
     def add_outer_product(self, tiles: np.ndarray, factor: Tensor) -> None:
         """Add U U^T, for U given as (tiles, nodes of a tile, rank) on tiles in lexicographic order."""
-        norms = factor.square().sum(2).amax(1).sqrt().cpu().numpy()
-        wanted = np.triu(np.outer(norms, norms) > _NEGLIGIBLE * norms.max() ** 2)
-        for row in np.flatnonzero(wanted.any(1)):
-            columns = np.flatnonzero(wanted[row])
-            blocks = factor[row] @ factor[on_device(columns, factor)].mT
-            if columns[0] == row:
-                blocks[0] /= 2
-            self.add_blocks(np.c_[np.tile(tiles[row], (len(columns), 1)), tiles[columns] - tiles[row]], blocks)
+        norms = torch.linalg.vector_norm(factor, dim=2).amax(1).cpu().numpy()
+        # Strongest first, a tile's partners are those up to some place, and one product gives all its blocks.
+        order = np.argsort(-norms, kind="stable")[: (norms > _NEGLIGIBLE * norms.max()).sum()]
+        factor, norms = factor[on_device(order, factor)], norms[order]
+        for place, tile in enumerate(order):
+            if (last := int((norms[place] * norms > _NEGLIGIBLE * norms[0] ** 2).sum())) <= place:
+                break
+            blocks = (factor[place:last].flatten(0, 1) @ factor[place].T).unflatten(0, (-1, self.size))
+            blocks[0] /= 2
+            others, later = order[place:last], on_device(np.flatnonzero(order[place:last] > tile), factor)
+            blocks[later] = blocks[later].mT
+            first, second = tiles[np.minimum(others, tile)], tiles[np.maximum(others, tile)]
+            self.add_blocks(np.c_[first, second - first], blocks)
 
     def between(self, nodes: np.ndarray) -> Tensor:
         """The dense matrix between (n, d) nodes."""
@@ -90,4 +98,8 @@ class TilePairs:
 
     def move(self, device: torch.device) -> None:
         with torch.inference_mode(False):
-            self.data = self.data.to(device)
+            self.data = self.data[: len(self) + 1].to(device)
+
+    def _zeros(self, count: int, device: torch.device) -> Tensor:
+        with torch.inference_mode(False):
+            return torch.from_numpy(np.zeros((count, self.size, self.size))).to(device)

@@ -23,7 +23,7 @@ _LEAST_INFORMATION = 1e-5
 _HALO = {1: 16.0, 2: 6.0, 3: 3.0}
 # That of the preconditioner's. Narrower windows are taken if these would not fit.
 _OVERLAP = {1: 8.0, 2: 2.4, 3: 1.2}
-_PRECONDITIONER_BYTES = 2**29
+_PRECONDITIONER_BYTES = 2**28
 _MOST_ITERATIONS = 2000
 
 
