@@ -26,6 +26,7 @@ bench: $(VENV)/.extra-bench
 	$(BIN)/python benchmarks/scale.py globe
 	$(BIN)/python benchmarks/gmrf_lattice.py
 	$(BIN)/python benchmarks/fusion.py
+	$(BIN)/python benchmarks/arrays.py
 
 $(VENV)/.core: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=...")'

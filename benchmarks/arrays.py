@@ -58,9 +58,8 @@ def one_size(poses, dims, curl_free):
 def scale():
     """At 25 poses per square lengthscale, each in a process of its own."""
     header("field", "poses", "seconds", "ms a pose", "iterations", "peak GB", "RMSE")
-    for case in [(n, 2, False) for n in (2500, 10_000, 40_000)] + [
-        (n, 3, c) for c in (False, True) for n in (2500, 10_000)
-    ]:
+    planes = [(poses, 2, False) for poses in (2500, 10_000, 40_000)]
+    for case in [*planes, (2500, 3, False), (10_000, 3, False), (10_000, 3, True)]:
         process = multiprocessing.get_context("spawn").Process(target=one_size, args=case)
         process.start()
         process.join()

@@ -24,6 +24,9 @@ from .groups import Groups
 from .profile import KernelProfile
 from .tiles import TileArray, gather
 
+# In lengthscales, between the two layers of a flat basis. The next ones out then have 4e-6 of their height.
+_LAYER_SPACING = 2.5
+
 Orders = tuple[int, ...]  # how often a function is differentiated along each axis
 
 
@@ -128,3 +131,18 @@ class DerivativeBasis(GaussianBasis):
             first = slope * (places - local[..., axis, None])
             lines[axis] = lines[axis] * (first if orders[axis] == 1 else first**2 - slope / float(self.steps[axis]))
         return torch.stack(lines)
+
+
+class FlatBasis(DerivativeBasis):
+    """For all three components of a gradient on the plane z = `level`, given the plane's kernel and steps.
+
+    There, a potential is just its value and its slope across the plane. Two layers of nodes, one on either side, give
+    both exactly the prior's variance if their functions' width, in lengthscales, equals their distance in widths.
+    """
+
+    def __init__(self, profile: KernelProfile, steps: np.ndarray, across: float, sides: int) -> None:
+        width = _LAYER_SPACING * across
+        volume = profile.changed(dims=3, lengths=np.r_[profile.lengths, width])
+        super().__init__(volume, np.r_[steps[:2], _LAYER_SPACING * width], True, sides)
+        self.level, self.spacing = 1.5 * self.steps[2], float(self.ratios[:2].mean())
+        self.height /= math.sqrt(2 * math.exp(-(_LAYER_SPACING**2) / 2) * _LAYER_SPACING * math.sqrt(2 / math.pi))

@@ -4,7 +4,9 @@ Measuring, where one might check types, treats any composition or subclass by wh
 a product of RBF kernels is recognised as an RBF kernel, and a sum with a linear one is refused.
 """
 
+import copy
 import math
+from typing import Any
 
 import gpytorch
 import numpy as np
@@ -46,6 +48,12 @@ class KernelProfile:
                 f"it decays too slowly: the correlation falls to 0.6 at a distance of {self.lengths[0]:.3g}, "
                 f"but is still above {_NEGLIGIBLE} at {_MOST_LENGTHS} times that"
             )
+
+    def changed(self, **attributes: Any) -> "KernelProfile":
+        """Another RBF kernel's `dims`, `lengths` or `variance`, which is all that a Gaussian basis reads."""
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
 
     def covariance(self, offsets: Tensor, origin: Tensor | None = None) -> Tensor:
         """k(0, offset) for (..., d) offsets in the user's units; differentiable."""

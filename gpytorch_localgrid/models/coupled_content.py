@@ -1,6 +1,5 @@
 """What a `CoupledMap` holds once it has data: its fixed hyperparameters, and the fields that make up its outputs."""
 
-import copy
 import math
 import weakref
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..grid.basis import lattice_steps
+from ..grid.derivatives import DerivativeBasis, FlatBasis
 from ..grid.profile import KernelProfile
 from ..likelihoods.noisy_input import NoisyInputLikelihood
 from . import lattice_checks
@@ -35,24 +35,21 @@ class Design(NamedTuple):
 class CoupledContent:
     """On a plane, the gradient's third component is a field of its own, unless shared errors tie it to the others."""
 
-    def __init__(
-        self, modules: Modules, design: Design, device: torch.device, steps: list[np.ndarray] | None = None
-    ) -> None:
+    def __init__(self, modules: Modules, design: Design, device: torch.device, steps: np.ndarray | None = None) -> None:
         self.fixed, self.design, self.device = Hyperparameters(*modules, 1), design, device
         self.dims, self.outputs = design.dims, design.outputs
         self.count, self.low, self.high = 0, [math.inf] * self.dims, [-math.inf] * self.dims
         self.profile = profile = KernelProfile(self.fixed.kernel, self.dims)
-        height = float(np.exp(np.log(profile.lengths).mean()))  # the lengthscale across a plane
-        kinds = [(profile, design.gradient)]
+        across = float(np.exp(np.log(profile.lengths).mean()))  # the lengthscale across a plane
+        lattice = lattice_steps(profile, design.spacing) if steps is None else steps
         if design.lifted:
-            kinds = [(_changed(profile, dims=3, lengths=np.r_[profile.lengths, height]), True)]
-        elif design.outputs > self.dims:
-            kinds.append((_changed(profile, variance=profile.variance / height**2), False))
-        steps = steps or [lattice_steps(kind, design.spacing) for kind, _ in kinds]
-        self.fields = [
-            CoupledField(kind, lattice, gradient, design.constant_std, device)
-            for (kind, gradient), lattice in zip(kinds, steps, strict=True)
-        ]
+            bases: list[DerivativeBasis] = [FlatBasis(profile, lattice, across, 4)]
+        else:
+            bases = [DerivativeBasis(profile, lattice, design.gradient, 1 + design.gradient * self.dims)]
+        if design.outputs > bases[0].outputs:
+            bases.append(DerivativeBasis(profile.changed(variance=profile.variance / across**2), lattice, False, 2))
+        scale = math.sqrt(profile.variance) / (across if design.gradient else 1.0)
+        self.fields = [CoupledField(basis, scale, design.constant_std, device) for basis in bases]
         self.iteration: PoseIteration | None = None
         if isinstance(likelihood := self.fixed.likelihood, NoisyInputLikelihood):
             self.iteration = PoseIteration(self.fields[0], likelihood.shared, self.placed, self.mean_slopes)
@@ -73,10 +70,9 @@ class CoupledContent:
         return self.fields[0].basis.steps[: self.dims].tolist()
 
     def placed(self, x: Tensor) -> Tensor:
-        """In the fields' space. A lifted plane runs through the middle of a layer of tiles."""
-        if not self.design.lifted:
-            return x
-        return torch.cat([x, torch.full_like(x[..., :1], 1.5 * self.fields[0].basis.steps[2])], -1)
+        """In the fields' space."""
+        basis = self.fields[0].basis
+        return torch.cat([x, torch.full_like(x[..., :1], basis.level)], -1) if isinstance(basis, FlatBasis) else x
 
     def mean_slopes(self, x: Tensor) -> Tensor:
         """(n, 1, d), of the prior mean."""
@@ -143,7 +139,7 @@ class CoupledContent:
     def restored(
         cls, modules: Modules, device: torch.device, summary: dict[str, Any], tensors: dict[str, Tensor]
     ) -> "CoupledContent":
-        steps = [tensors[name].cpu().numpy().copy() for name in ("0.steps", "1.steps") if name in tensors]
+        steps = tensors["0.steps"].cpu().numpy().copy()
         content = cls(modules, Design(**summary["design"]), device, steps)
         for number, field in enumerate(content.fields):
             field.restore({name[2:]: value for name, value in tensors.items() if name.startswith(f"{number}.")})
@@ -168,10 +164,3 @@ class CoupledContent:
         if not found and self.steps != other.steps:
             found.append(f"spacing ({self.design.spacing:.3g} and {other.design.spacing:.3g} lengthscales)")
         return found + [f"the mean's {change}" for change in differences(self.fixed.mean, other.fixed.mean)]
-
-
-def _changed(profile: KernelProfile, **values: Any) -> KernelProfile:
-    """Another RBF kernel's, for a basis to be built from."""
-    other = copy.copy(profile)
-    vars(other).update(values)
-    return other

@@ -4,7 +4,6 @@ The constants are tied to every weight, so they are kept out of A: each gets a r
 been measured, and they are then found from the small Schur complement.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -19,7 +18,6 @@ from ..grid.footprint import on_device, rounded_tile
 from ..grid.gaussian import most_information
 from ..grid.groups import group_by_tile
 from ..grid.index import TileIndex
-from ..grid.profile import KernelProfile
 from ..solvers import coupled
 from ..solvers.cholesky import with_enough_jitter
 from .field import FARTHEST
@@ -47,23 +45,20 @@ class CoupledField:
     """Inputs are valid float64 tensors on the field's device, in the user's units.
 
     Args:
-        constant_std: the prior's, or zero for no constants.
+        scale: the outputs' prior standard deviation, without the constants.
+        constant_std: the constants', or zero for none. The basis has a right-hand side for each, after the first.
     """
 
-    def __init__(
-        self, profile: KernelProfile, steps: np.ndarray, gradient: bool, constant_std: float, device: torch.device
-    ) -> None:
-        constants = (profile.dims if gradient else 1) if constant_std else 0
-        self.basis = DerivativeBasis(profile, steps, gradient, 1 + constants)
-        self.store, self.outputs = CoupledStore(self.basis, device), self.basis.outputs
+    def __init__(self, basis: DerivativeBasis, scale: float, constant_std: float, device: torch.device) -> None:
+        self.basis, self.store, self.outputs = basis, CoupledStore(basis, device), basis.outputs
         # Constants are counted from `reference` in units of `scale`, so that all right-hand sides are of one size.
-        self.scale = math.sqrt(profile.variance) / (float(profile.lengths.mean()) if gradient else 1.0)
+        self.scale = scale
         self.reference, self._constant_std = [0.0] * self.outputs, constant_std
         self.peak = 0.0  # the most that the data add to the diagonal of A
         self._posterior: tuple[Tensor, Tensor] | None = None  # of the constants, as of the last whole solve
         self._covered = 0  # then
         # The tiles and the number of measurements since any solve, and the tiles solved locally since a whole one.
-        self._changed, self._fresh, self._debt = TileIndex(profile.dims), 0, 0
+        self._changed, self._fresh, self._debt = TileIndex(basis.dims), 0, 0
 
     @property
     def outgrown(self) -> bool:

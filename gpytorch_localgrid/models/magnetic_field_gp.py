@@ -101,10 +101,7 @@ class MagneticFieldGP(CoupledMap):
                 quaternions with a `quaternion_order` of "wxyz" or "xyzw". One for all, or one per row of y.
             groups, input_covar, centres: with a `NoisyInputLikelihood`, as for `NoisyInputMap.update`.
         """
-        if orientations is not None:
-            y = in_world_frame(y, orientations, quaternion_order, as_tensor(x, "x").shape[-1])
-        elif quaternion_order is not None:
-            raise ValueError("quaternion_order describes orientations, but none were given.")
+        y = in_world_frame(y, orientations, quaternion_order, as_tensor(x, "x").shape[-1])
         batch, numbers, count = self._read_poses(x, y, noise, groups, skip_invalid)
         return self._take(batch, numbers, self._pose_errors(count, groups, input_covar, centres), self.redundancy)
 
@@ -133,7 +130,7 @@ class MagneticFieldGP(CoupledMap):
         anomaly = math.sqrt(profile.variance) / profile.lengths.mean()
         lifted = outputs > dims and isinstance(self.likelihood, NoisyInputLikelihood)
         noise = hyperparameters.float64_copy(self.likelihood).noise.item() * self.redundancy
-        spacing = spacing or default_spacing(dims + lifted, 10 * anomaly**2 / noise)  # gradients alias more
+        spacing = spacing or default_spacing(dims, 10 * anomaly**2 / noise)  # gradients alias more
         return Design(dims, outputs, True, lifted, self.earth_std or float(_BROAD * anomaly), spacing)
 
     def _own_state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -145,8 +142,12 @@ class MagneticFieldGP(CoupledMap):
         self._earth_std, self._redundancy = settings["earth_std"], settings["redundancy"]
 
 
-def in_world_frame(y: Any, orientations: Any, quaternion_order: str | None, dims: int) -> Tensor:
-    """Body-frame readings, (n, k) or (poses, sensors, k), turned by one orientation for all or one per row."""
+def in_world_frame(y: Any, orientations: Any, quaternion_order: str | None, dims: int) -> Any:
+    """Readings, (n, k) or (poses, sensors, k), turned by no orientation, one for all, or one per row."""
+    if orientations is None:
+        if quaternion_order is not None:
+            raise ValueError("quaternion_order describes orientations, but none were given.")
+        return y
     y, given = as_tensor(y, "y").detach().double(), as_tensor(orientations, "orientations").detach().double()
     tilts = quaternion_order is not None or (given.dim() > 1 and given.shape[-1] > 2)
     rotations = as_rotations(given, 3 if dims == 3 or tilts else 2, quaternion_order).to(y.device)

@@ -78,12 +78,14 @@ def test_it_agrees_with_the_dense_model_under_a_trend_and_a_covariance_per_pose(
 
 
 @pytest.mark.parametrize("outputs", [2, 3])
-def test_a_curl_free_field_with_position_and_heading_errors(outputs):
+def test_a_curl_free_field_with_position_and_heading_errors(outputs, tmp_path):
     kernel = partial(curl_free.covariance, lengths=1.0, variance=1.0, earth=3.0, outputs=outputs)
     x, y, queries = survey(8, [0.5, 0.5], kernel)
     noise = likelihood(2, orientation_covar=[[0.03**2]] if outputs == 3 else None)
     gp = lg.MagneticFieldGP(rbf(), noise, earth_std=3.0).update(x, y)
     assert_dense(gp, x, y, queries[:3], kernel)
+    lg.save(gp, tmp_path / "map.lgm")
+    assert_alike(lg.load(tmp_path / "map.lgm"), gp, queries[:1], (1e-6, 1e-7))
 
 
 def test_a_stream_stays_near_the_batch_and_drops_old_poses(monkeypatch):
