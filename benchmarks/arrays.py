@@ -94,7 +94,7 @@ def dense():
 def step():
     """A robot leaves the edge of a plane that is mapped at 3 readings per square lengthscale."""
     header("side, lengthscales", "batch, µs a reading", "solve, s", "step: median, ms", "mean, ms", "error, deviations")
-    for side in (20, 20, 100):  # the first is a warm-up
+    for side in (20, 100):
         field, x = SimulatedField(3), side * torch.rand(3 * side**2, 2)
         path = torch.stack([side - 10 + torch.arange(200) / 10, torch.full((200,), side / 2)], 1)
         y, readings = (

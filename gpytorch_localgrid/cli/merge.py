@@ -42,9 +42,8 @@ def run(
                 raise ValueError(f"{str(error).partition(' Memory follows')[0]} Raise --memory-limit.") from None
             raise ValueError(f"{error} merge takes --memory-limit; other changes need a new `localgrid map`.") from None
         except ValueError as error:
-            fault = (
-                str(error).partition(" Start the second")[0].partition(" Build both")[0]
-            )  # that advice is for Python
+            # That advice is for Python.
+            fault = str(error).partition(" Start the second")[0].partition(" Build both")[0]
             raise ValueError(f"{maps[0]} and {path}: {fault} {remedy}") from None
     gp.metadata.pop(SCORES, None)
     steps.solve(gp)

@@ -74,13 +74,19 @@ class CoupledField:
         return torch.cat([(y - y.new_tensor(self.reference))[..., None], units.expand(*y.shape, -1)], -1)
 
     def add(self, x: Tensor, y: Tensor, precision: Tensor) -> None:
-        """Independent measurements. Negative precisions take them back."""
+        """Independent measurements."""
         if self._constant_std and not len(self.store.nodes):
             self.reference = y.cpu().median(0).values.tolist()
         tiles = self.store.add_independent(self.lattice_points(x), precision, self.sides(y))
         self.peak = max(self.peak, float(self.store.peaks(tiles).max()))
         self._changed.insert(tiles)
         self._fresh += len(x)
+
+    def take_back(self, x: Tensor, y: Tensor, precision: Tensor) -> None:
+        """Undo `add`. Weights that no data reach any more would never be solved again, so they are cleared."""
+        self.add(x, y, -precision)
+        coupled.clear_inactive(self.store)
+        self._posterior = None
 
     def touch(self, x: Tensor) -> None:
         """Note that the sums have changed around these points."""

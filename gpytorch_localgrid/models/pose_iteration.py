@@ -57,8 +57,7 @@ class PoseIteration:
             loadings, convergence = iterate(step, start, _TOLERANCE, _MOST_ITERATIONS)
         except BaseException:
             self._replace(before)
-            field.add(self._placed(new.x[real]), new.y[real], -new.precision[real])
-            field.touch(self._placed(poses.x.flatten(0, 1)))
+            field.take_back(self._placed(new.x[real]), new.y[real], new.precision[real])
             raise
         self._open = poses
         if new.size >= 2 * _OPEN_POSES:

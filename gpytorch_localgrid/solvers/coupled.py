@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _compiled
 from .._errors import AccuracyWarning
 from ..grid.coupled_store import CoupledStore
 from ..grid.footprint import Footprint, on_device, rounded_tile
@@ -34,6 +35,11 @@ def active(store: CoupledStore, slots: np.ndarray | None = None) -> np.ndarray:
     return tiles[(diagonal.amax(1) > _LEAST_INFORMATION).cpu().numpy()]
 
 
+def clear_inactive(store: CoupledStore) -> None:
+    inactive = np.setdiff1d(np.arange(len(store.nodes) + 1), store.nodes.index.find(active(store)))
+    store.weights[on_device(inactive, store.squares)] = 0
+
+
 def window_of(store: CoupledStore) -> Footprint:
     return rounded_tile(store.basis.dims, store.basis.nodes_in(_HALO[store.basis.dims]))
 
@@ -42,7 +48,7 @@ def window_factor(store: CoupledStore, tile: np.ndarray) -> Tensor:
     """The upper Cholesky factor of A around a (d,) tile. The last one is kept, for a query that follows an update."""
     if store.held is None or store.held[0] != tile.tolist():
         with torch.inference_mode(False):
-            store.held = tile.tolist(), cholesky.factorise(store.window_block(tile, window_of(store))).triu_()
+            store.held = tile.tolist(), _factorise(store.window_block(tile, window_of(store)))
     return store.held[1]
 
 
@@ -122,7 +128,7 @@ def _preconditioner(store: CoupledStore, index: TileIndex) -> Callable[[Tensor],
     for row, tile in enumerate(index.members):
         free = slots[row] > 0
         matrix = torch.where(free[:, None] & free, store.window_block(tile, window), identity)
-        inverse = torch.linalg.solve_triangular(cholesky.factorise(matrix), identity, upper=True)
+        inverse = torch.linalg.solve_triangular(_factorise(matrix), identity, upper=True)
         factors[row] = inverse * (inverse.abs() > 1e-18)  # subnormal products are slow
 
     def precondition(residual: Tensor) -> Tensor:
@@ -133,6 +139,12 @@ def _preconditioner(store: CoupledStore, index: TileIndex) -> Callable[[Tensor],
         return result.unflatten(0, (len(index) + 1, -1))[1:] * scale
 
     return precondition
+
+
+def _factorise(matrix: Tensor) -> Tensor:
+    """Between torch's operations, BLAS threads would fight with torch's and take several times as long."""
+    with _compiled.single_threaded_blas():
+        return cholesky.factorise(matrix).triu_()
 
 
 def _padded(vectors: Tensor) -> Tensor:

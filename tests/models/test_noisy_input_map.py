@@ -127,7 +127,7 @@ def test_an_update_that_fails_midway_is_taken_back(fault, monkeypatch):
     with pytest.raises(fault):
         gp.update(x[20:] + tensor([9, 0]), y[20:])
     assert gp.num_points == 80
-    assert_alike(gp, before, torch.cat([queries, queries + 5]), (0.01, 1e-6))
+    assert_alike(gp, before, torch.cat([queries, queries + tensor([9, 0])]), (0.01, 1e-6))
 
 
 def test_an_iteration_that_does_not_settle_warns(monkeypatch):
