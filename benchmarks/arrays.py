@@ -44,7 +44,7 @@ def new_map(dims, curl_free):
     return (lg.MagneticFieldGP if curl_free else lg.NoisyInputMap)(unit_kernel(), array_noise(dims))
 
 
-def one_size(poses, dims, curl_free):
+def one_size(poses, dims, curl_free=False):
     torch.manual_seed(0)
     new_map(dims, curl_free).update(*sweep(4, 1, dims, curl_free)[:2])  # a warm-up
     x, y, truth = sweep(poses, 20 * math.sqrt(poses / 10_000), dims, curl_free)
@@ -58,8 +58,7 @@ def one_size(poses, dims, curl_free):
 def scale():
     """At 25 poses per square lengthscale, each in a process of its own."""
     header("field", "poses", "seconds", "ms a pose", "iterations", "peak GB", "RMSE")
-    planes = [(poses, 2, False) for poses in (2500, 10_000, 40_000)]
-    for case in [*planes, (2500, 3, False), (10_000, 3, False), (10_000, 3, True)]:
+    for case in ((2500, 2), (10_000, 2), (40_000, 2), (2500, 3), (10_000, 3)):
         process = multiprocessing.get_context("spawn").Process(target=one_size, args=case)
         process.start()
         process.join()
