@@ -169,15 +169,19 @@ def _field_differences(one: Field, other: Field) -> list[str]:
         return [f"prediction ({one.prediction} and {other.prediction})"]
     if one.basis.name != other.basis.name or not np.allclose(mine.shape, theirs.shape, rtol=0, atol=1e-5):
         return ["the kind of kernel"]
+    found = scale_differences(mine, theirs)
+    if not found and not np.array_equal(one.basis.steps, other.basis.steps):
+        found.append(f"spacing ({one.basis.spacing:.3g} and {other.basis.spacing:.3g} lengthscales)")
+    return found
+
+
+def scale_differences(mine: KernelProfile, theirs: KernelProfile) -> list[str]:
     pairs: dict[str, tuple[Any, Any]] = {
         "lengthscale": (mine.lengths, theirs.lengths),
         "outputscale": (mine.variance, theirs.variance),
     }
-    found = [
+    return [
         f"{name} ({show(a)} and {show(b)})"
         for name, (a, b) in pairs.items()
         if not np.allclose(a, b, rtol=2e-6, atol=0)
     ]
-    if not found and not np.array_equal(one.basis.steps, other.basis.steps):
-        found.append(f"spacing ({one.basis.spacing:.3g} and {other.basis.spacing:.3g} lengthscales)")
-    return found

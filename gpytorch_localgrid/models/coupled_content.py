@@ -13,9 +13,9 @@ from ..grid.derivatives import DerivativeBasis, FlatBasis
 from ..grid.profile import KernelProfile
 from ..likelihoods.noisy_input import NoisyInputLikelihood
 from . import lattice_checks
-from .content import Modules
+from .content import Modules, scale_differences
 from .coupled_field import CoupledField
-from .hyperparameters import Hyperparameters, differences, mean_values, show
+from .hyperparameters import Hyperparameters, differences, mean_values
 from .inputs import Batch
 from .pose_iteration import PoseIteration
 from .readings import Reading
@@ -154,13 +154,7 @@ class CoupledContent:
         """The noise may differ: each measurement keeps its own."""
         if self.design.lifted != other.design.lifted:
             return ["whether their likelihood is a NoisyInputLikelihood, which on a plane changes the lattice"]
-        pairs: dict[str, tuple[Any, Any]] = {
-            "lengthscale": (self.profile.lengths, other.profile.lengths),
-            "outputscale": (self.profile.variance, other.profile.variance),
-        }
-        found = [
-            f"{name} ({show(a)} and {show(b)})" for name, (a, b) in pairs.items() if not np.allclose(a, b, 2e-6, 0)
-        ]
+        found = scale_differences(self.profile, other.profile)
         if not found and self.steps != other.steps:
             found.append(f"spacing ({self.design.spacing:.3g} and {other.design.spacing:.3g} lengthscales)")
         return found + [f"the mean's {change}" for change in differences(self.fixed.mean, other.fixed.mean)]

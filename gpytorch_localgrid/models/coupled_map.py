@@ -44,14 +44,14 @@ class CoupledMap(BaseMap[CoupledContent]):
         memory_limit: float,
     ) -> None:
         super().__init__(covar_module, likelihood, mean_module, memory_limit)
-        if spacing is not None and not 0.3 <= spacing <= 1:
-            raise ValueError(f"spacing is in lengthscales and must be between 0.3 and 1, not {spacing}.")
+        if spacing is not None:
+            lattice_checks.check_spacing(spacing)
         self._spacing = None if spacing is None else float(spacing)
         self.convergence: Convergence | None = None
         self._profile(self._shape()[0] or 1)
 
     def merge(self, other: Any) -> Self:
-        """Add the measurements of another map of the same kind, kernel and mean. The other is left as it is."""
+        """Add the measurements of another map of the same kind, kernel and mean. The other keeps its answers."""
         if theirs := self._content_to_merge(other):
             spacing = self._spacing or theirs.design.spacing
             content = self._checked_content() or self._new_content(theirs.dims, theirs.outputs, spacing)

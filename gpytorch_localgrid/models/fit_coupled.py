@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .coupled_map import CoupledMap
 from .fit_likelihood import CoupledLikelihood, Poses
@@ -16,6 +15,7 @@ from .inputs import Batch, as_tensor
 from .magnetic_field_gp import MagneticFieldGP, in_world_frame
 from .patch_likelihood import named_modules
 from .patches import cut_patches
+from .pose_batches import pose_middles
 
 _MOST_ROWS, _REGIONS = 400_000, 8
 
@@ -88,11 +88,6 @@ def check_enough(data: Batch) -> None:
         raise ValueError(
             f"Fitting needs at least 3 measurements, and got {len(data.x)}. Set the hyperparameters by hand."
         )
-
-
-def pose_middles(x: Tensor, numbers: Tensor, count: int) -> Tensor:
-    sums = x.new_zeros(count, x.shape[1]).index_add_(0, numbers, x)
-    return sums / numbers.bincount(minlength=count).clamp(min=1)[:, None]
 
 
 def _some_regions(data: Batch, poses: Poses, rng: np.random.Generator) -> tuple[Batch, Poses]:

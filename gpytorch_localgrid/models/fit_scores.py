@@ -8,8 +8,8 @@ import torch
 from ..likelihoods.noisy_input import NoisyInputLikelihood
 from ..likelihoods.pose_errors import error_loadings
 from .coupled_map import CoupledMap
-from .fit_coupled import pose_middles
 from .magnetic_field_gp import MagneticFieldGP
+from .pose_batches import pose_middles
 from .surveying import Measurements, scores
 
 _RUNS, _MOST_HELD, _MOST_SCORED = 16, 20_000, 1500

@@ -9,6 +9,11 @@ from .hyperparameters import show
 from .inputs import Batch, name_rows
 
 
+def check_spacing(spacing: float) -> None:
+    if not 0.3 <= spacing <= 1:
+        raise ValueError(f"spacing is in lengthscales and must be between 0.3 and 1, not {spacing}.")
+
+
 def check_coordinates(batch: Batch, steps: list[float]) -> None:
     for axis, step in enumerate(steps):
         if max(-batch.low[axis], batch.high[axis]) > FARTHEST * step:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..grid.profile import KernelProfile
 from ..occupancy.sensor import SensorModel
-from . import hyperparameters, inputs, occupancy_inputs
+from . import hyperparameters, inputs, lattice_checks, occupancy_inputs
 from .occupancy_field import OccupancyContent
 from .occupancy_inputs import CELLS_PER_LENGTHSCALE
 from .occupancy_map import OccupancyMap
@@ -58,8 +58,7 @@ class OccupancyGP(OccupancyMap[OccupancyContent]):
             resolution = occupancy_inputs.checked_resolution(0.1 if resolution is None else resolution)
             covar_module = occupancy_inputs.default_kernel(CELLS_PER_LENGTHSCALE * resolution)
         super().__init__(covar_module, likelihood, 1.0 if resolution is None else resolution, sensor, memory_limit)
-        if not 0.3 <= spacing <= 1:
-            raise ValueError(f"spacing is in lengthscales and must be between 0.3 and 1, not {spacing}.")
+        lattice_checks.check_spacing(spacing)
         self._spacing, lengths = float(spacing), self._profile().lengths
         if resolution is None:
             self._resolution = float(f"{lengths.min() / CELLS_PER_LENGTHSCALE:.6g}")

@@ -47,12 +47,11 @@ class Poses(NamedTuple):
         sensors = torch.arange(int(counts.max()), device=numbers.device)
         rows = order[(counts.cumsum(0) - counts)[:, None] + sensors.minimum(counts[:, None] - 1)]
         real = sensors < counts[:, None]
-        means = (x[rows] * real[..., None]).sum(1) / counts[:, None]
         shifts, turns = (
             matrix if matrix is None else matrix.expand(errors.total, -1, -1)[present]
             for matrix in (errors.input_covar, errors.orientation_covar)
         )
-        centres = means if errors.centres is None else errors.centres[present]
+        centres = (pose_middles(x, numbers, errors.total) if errors.centres is None else errors.centres)[present]
         return cls(x[rows], y[rows], precision[rows] * real, centres, shifts, turns)  # type: ignore[arg-type]
 
     @property
@@ -73,6 +72,11 @@ class Poses(NamedTuple):
         places = torch.arange(sensors, device=self.x.device)
         rows = places.clamp(max=self.x.shape[1] - 1)
         return self._replace(x=self.x[:, rows], y=self.y[:, rows], precision=self.precision[:, rows] * (rows == places))
+
+
+def pose_middles(x: Tensor, numbers: Tensor, count: int) -> Tensor:
+    sums = x.new_zeros(count, x.shape[1]).index_add_(0, numbers, x)
+    return sums / numbers.bincount(minlength=count).clamp(min=1)[:, None]
 
 
 def pose_numbers(groups: Any, rows: int) -> Tensor:

@@ -15,7 +15,7 @@ from ..solvers.fixed_point import Convergence, iterate
 from .coupled_field import CoupledField
 from .pose_batches import Poses
 
-# Of eq. (12), relative to the loadings. The solver's own tolerance leaves about a third of this.
+# Of eq. (12), relative to the loadings.
 _TOLERANCE = 3e-3
 _MOST_ITERATIONS = 40
 # A pose's slopes are poorly known until the array has moved on, so at least this many of the latest stay open.

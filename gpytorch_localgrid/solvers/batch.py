@@ -81,11 +81,15 @@ def solve(
         if within is not None and defer:
             defer(np.setdiff1d(slots, within).tolist())
             slots = np.intersect1d(slots, within)
+    warn_unconverged()
+
+
+def warn_unconverged() -> None:
     warnings.warn(
         "The map's mean did not converge everywhere. This happens when some measurements claim far less noise than "
         "their scatter shows; raise their noise.",
         AccuracyWarning,
-        stacklevel=2,
+        stacklevel=3,
     )
 
 

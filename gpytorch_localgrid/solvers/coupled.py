@@ -3,7 +3,6 @@
 Gradients tie a potential together over long distances, so unlike in `batch.py` no solve of a part is final.
 """
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -11,12 +10,11 @@ import torch
 from torch import Tensor
 
 from .. import _compiled
-from .._errors import AccuracyWarning
 from ..grid.coupled_store import CoupledStore
 from ..grid.footprint import Footprint, on_device, rounded_tile
 from ..grid.index import TileIndex
 from . import cholesky
-from .batch import BATCH_TOLERANCE
+from .batch import BATCH_TOLERANCE, warn_unconverged
 
 # Where the data add less than this to the diagonal of A, the weights stay zero.
 _LEAST_INFORMATION = 1e-5
@@ -106,12 +104,7 @@ def _conjugate_gradients(store: CoupledStore, tiles: np.ndarray, remaining: Tens
             raise cholesky.IndefiniteError
         change[..., sides] += error[sides] / curvature * onward
         remaining[..., sides] -= error[sides] / curvature * product
-    warnings.warn(
-        "The map's mean did not converge everywhere. This happens when some measurements claim far less noise than "
-        "their scatter shows; raise their noise.",
-        AccuracyWarning,
-        stacklevel=2,
-    )
+    warn_unconverged()
     return change
 
 
