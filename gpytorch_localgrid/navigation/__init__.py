@@ -1,0 +1,1 @@
+"""Where a moving sensor is: motion models, SLAM and localization."""
