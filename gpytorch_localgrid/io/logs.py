@@ -1,0 +1,199 @@
+"""Logs of odometry and readings, and the trajectories estimated from them."""
+
+import math
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import roma  # type: ignore[import-untyped, unused-ignore]
+import torch
+from torch import Tensor
+
+from ..models.inputs import as_tensor, name_rows
+from ..models.rotations import _TOLERANCE, as_rotations
+from .atomic import replacing
+from .tables import Table
+
+# These match a name in lower case, without its separators and without a unit in brackets.
+_TIME = "t|times?|(time)?stamp|seconds"
+_POSITIONS = ("(pose)*(p|t|pos|position)(rsr)?{}", "{}")  # in order of preference
+_QUATERNION = "(pose)*(q|quat|quaternion|o|ori|orient|orientation|rot|rotation)(rs)?{}"
+_ANGLE = "({})(rad|radians|deg|degrees)?"
+_HEADING = _ANGLE.format("heading|yaw|theta")
+
+
+class Log(NamedTuple):
+    """In float64, with a row for each of the file's."""
+
+    times: Tensor  # (n,)
+    positions: Tensor  # (n, d)
+    rotations: Tensor | None  # (n, d, d), from body to world
+    readings: Tensor  # (n, k), NaN where missing
+    field_names: list[str]
+
+
+class MissingColumnsError(ValueError):
+    """A log lacks the columns of a field or of the position."""
+
+
+def read_log(
+    path: str | os.PathLike[str], fields: Sequence[str] | None = None, inputs: Sequence[str] | None = None
+) -> Log:
+    """Columns are found by name. A log with quaternions is 3-D, and its z is 0 if there is no such column.
+
+    Args:
+        path: a table of t; px, py[, pz] or x, y[, z]; optionally qw, qx, qy, qz or a heading; and readings.
+        fields: the readings' columns. By default all others that hold numbers.
+        inputs: the position's columns, in case it has none of the usual names.
+    """
+    table = Table(Path(path))
+    if absent := _absent(table, fields or []):
+        raise MissingColumnsError(f"{path} has no column {', '.join(absent)}; its columns are {_listed(table)}.")
+    taken = table.positions(list(fields or []))
+    free = [name for number, name in enumerate(table.columns) if number not in taken]
+    if not (time := _named(table, free, _TIME)):
+        raise ValueError(f"{path} has no time column; its columns are {_listed(table)}. Name that one t.")
+    axes, angles = _position_columns(table, free, inputs or []), _orientation_columns(table, free)
+    if not (chunks := list(table.chunks())):
+        raise ValueError(f"{path} has a header but no rows.")
+    rows = pd.concat(chunks)
+    table.check_not_a_summary(rows)
+    names = _other_numbers(table, rows, [*time, *axes, *angles]) if fields is None else list(fields)
+
+    times, positions = _complete(table, rows, time)[:, 0], _complete(table, rows, axes)
+    for row in (times.diff() < 0).nonzero()[:1, 0].tolist():
+        raise ValueError(
+            f"{path}, line {rows.index[row + 1]}: time runs backwards, from {times[row]:.15g} to "
+            f"{times[row + 1]:.15g}. Sort the rows, or split the file into its runs."
+        )
+    rotations = None
+    if len(angles) == 4:
+        positions, rotations = in_space(positions), _from_quaternions(table, rows, angles)
+    elif angles and len(axes) > 1:
+        rotations = _padded(_from_headings(table, rows, angles[0]), len(axes))
+    return Log(times, positions, rotations, torch.from_numpy(table.numbers(rows, names, skip_invalid=True)), names)
+
+
+def write_tum(path: str | os.PathLike[str], times: Any, positions: Any, rotations: Any = None) -> None:
+    """A line of ``t x y z qx qy qz qw`` for each of (n,) times, (n, d) positions and (n, d, d) rotations or None."""
+    times = as_tensor(times, "times").detach().cpu().double()
+    positions = as_tensor(positions, "positions").detach().to(times)
+    turns = torch.ones_like(times).reshape(-1, 1, 1) if rotations is None else as_tensor(rotations, "rotations")
+    shaped = times.dim() == 1 and positions.dim() == 2 and turns.dim() == 3 and positions.shape[1] <= 3
+    if not (shaped and len(times) == len(positions) == len(turns) and turns.shape[1] == turns.shape[2] <= 3):
+        raise ValueError("A trajectory takes (n,) times, (n, d) positions and (n, d, d) rotations, with d up to 3.")
+    quaternions = roma.rotmat_to_unitquat(_padded(turns.detach().to(times), 3))
+    rows = torch.column_stack([times, in_space(positions), torch.where(quaternions[:, 3:] < 0, -1, 1) * quaternions])
+    if (bad := ~rows.isfinite().all(1)).any():
+        raise ValueError(f"The trajectory is NaN or infinite in {name_rows(bad)}, so {path} was not written.")
+    with replacing(path) as temporary, temporary.open("w", encoding="ascii", newline="\n") as file:
+        # The shortest digits that read back as the same float64.
+        file.writelines(" ".join(map(repr, row)) + "\n" for row in (rows + 0.0).tolist())
+
+
+def in_space(positions: Tensor) -> Tensor:
+    return torch.nn.functional.pad(positions, (0, 3 - positions.shape[-1]))
+
+
+def _padded(rotations: Tensor, dims: int) -> Tensor:
+    full = torch.eye(dims, dtype=rotations.dtype, device=rotations.device).repeat(len(rotations), 1, 1)
+    full[:, : rotations.shape[1], : rotations.shape[1]] = rotations
+    return full
+
+
+def _listed(table: Table) -> str:
+    return ", ".join(table.columns)
+
+
+def _absent(table: Table, names: Sequence[str]) -> list[str]:
+    return [name for name in names if name.casefold() not in map(str.casefold, table.columns)]
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", name.lower())
+
+
+def _named(table: Table, names: list[str], pattern: str) -> list[str]:
+    """The one name that matches, or none."""
+    found = [name for name in names if re.fullmatch(pattern, _plain(name))]
+    if len(found) > 1:
+        raise ValueError(f"{table.path} has the columns {' and '.join(found)}, which mean the same. Keep one.")
+    return found
+
+
+def _position_columns(table: Table, free: list[str], inputs: Sequence[str]) -> list[str]:
+    for pattern in _POSITIONS:
+        x, y, z = (_named(table, free, pattern.format(axis)) for axis in "xyz")
+        if x and (y or (len(inputs) == 1 and not z)):
+            return x + y + z
+    if inputs and not _absent(table, inputs):
+        return list(inputs)
+    raise MissingColumnsError(
+        f"{table.path} has no position; its columns are {_listed(table)}. Name the odometry's px, py and, in 3-D, pz."
+    )
+
+
+def _orientation_columns(table: Table, free: list[str]) -> list[str]:
+    """A quaternion's w, x, y and z; or a heading; or none."""
+    parts = [name for part in "wxyz" for name in _named(table, free, _QUATERNION.format(part))]
+    if len(parts) == 4:
+        return parts
+    unclear = f"{_QUATERNION.format('[0-4]')}|{_ANGLE.format('roll|pitch')}"
+    if others := parts + [name for name in free if re.fullmatch(unclear, _plain(name))]:
+        raise ValueError(
+            f"{table.path} has {', '.join(others)}, which do not tell the orientation for certain. Give a quaternion "
+            "as qw, qx, qy and qz, in any order, or a heading alone."
+        )
+    return _named(table, free, _HEADING)
+
+
+def _other_numbers(table: Table, rows: pd.DataFrame, pose: list[str]) -> list[str]:
+    """A second position or orientation, such as the true one, is no reading."""
+    unread = "|".join([r"(unnamed\d+)?", "[xyz]", _HEADING, _ANGLE.format("roll|pitch")])
+    return [
+        name
+        for number, name in enumerate(table.columns)
+        if name not in pose
+        and not re.fullmatch(unread, _plain(name))
+        and pd.to_numeric(rows[number].str.strip().str.replace(",", "."), errors="coerce").notna().any()
+    ]
+
+
+def _complete(table: Table, rows: pd.DataFrame, names: list[str]) -> Tensor:
+    values = table.numbers(rows, names, skip_invalid=True)
+    for name, missing in zip(names, np.isnan(values).T, strict=True):
+        if missing.any():
+            raise ValueError(
+                f"{table._place(rows[0][missing], name)} is missing or infinite. Only readings may be missing: "
+                "complete the row, or remove it."
+            )
+    return torch.from_numpy(values)
+
+
+def _from_quaternions(table: Table, rows: pd.DataFrame, names: list[str]) -> Tensor:
+    quaternions = _complete(table, rows, names)
+    lengths = quaternions.norm(dim=1)
+    for row in ((lengths - 1).abs() >= _TOLERANCE).nonzero()[:1, 0].tolist():
+        raise ValueError(
+            f"{table.path}, line {rows.index[row]}: the quaternion {', '.join(names)} has the length "
+            f"{lengths[row]:.4g}, not 1. Check those columns, or normalise them."
+        )
+    return as_rotations(quaternions, 3, "wxyz")
+
+
+def _from_headings(table: Table, rows: pd.DataFrame, name: str) -> Tensor:
+    headings = _complete(table, rows, [name])
+    if re.search("deg|°", name.lower()):
+        return as_rotations(headings.deg2rad(), 2)
+    # Radians pass a full turn only if they are never wrapped, and then they do not leap.
+    if headings.abs().max() > 2.01 * math.pi and (headings.diff(dim=0).abs() > math.pi / 2).any():
+        row = int(headings.abs().argmax())
+        raise ValueError(
+            f"{table.path}, line {rows.index[row]}: {name} is {headings[row, 0]:g}, which looks like degrees. Give "
+            "radians from the x axis towards y, or name the column heading_deg."
+        )
+    return as_rotations(headings, 2)
