@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     from .models.noisy_input_gp import NoisyInputGP
     from .models.noisy_input_map import NoisyInputMap
     from .models.occupancy_gp import OccupancyGP
+    from .models.online_pitc import OnlinePITC
+    from .navigation.gp_localize import GPLocalize
+    from .navigation.motion import IncrementMotion, OdometryMotion
     from .occupancy.raster import CellState, Frontier, OccupancyGrid
     from .occupancy.sensor import SensorModel
     from .operators.block_tridiagonal import BlockTridiagonalLinearOperator
@@ -42,6 +45,8 @@ __all__ = [
     "CurlFreeKernel",
     "Frontier",
     "GMRFKernel",
+    "GPLocalize",
+    "IncrementMotion",
     "KroneckerToeplitzLinearOperator",
     "LocalGridGP",
     "LocalGridKernel",
@@ -55,6 +60,8 @@ __all__ = [
     "NoisyInputMap",
     "OccupancyGP",
     "OccupancyGrid",
+    "OdometryMotion",
+    "OnlinePITC",
     "SensorModel",
     "WhittleMaternKernel",
     "calibrate_magnetometers",
@@ -89,6 +96,10 @@ _HOMES = {
     "MagnetometerCalibration": ".models.calibration",
     "calibrate_magnetometers": ".models.calibration",
     "sensor_positions": ".models.arrays",
+    "OnlinePITC": ".models.online_pitc",
+    "GPLocalize": ".navigation.gp_localize",
+    "OdometryMotion": ".navigation.motion",
+    "IncrementMotion": ".navigation.motion",
     "fit": ".models.fitting",
     "load": ".io.map_file",
     "save": ".io.map_file",

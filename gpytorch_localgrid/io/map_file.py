@@ -19,13 +19,14 @@ from ..models.local_grid_gp import LocalGridGP
 from ..models.magnetic_field_gp import MagneticFieldGP
 from ..models.noisy_input_map import NoisyInputMap
 from ..models.occupancy_gp import OccupancyGP
+from ..models.online_pitc import OnlinePITC
 from . import modules
 from .atomic import replacing
 
 FORMAT = "gpytorch_localgrid map"
 VERSION = 1
 _TYPES: dict[str, Any] = {
-    kind.__name__: kind for kind in (LocalGridGP, GMRF, OccupancyGP, IFOM, MagneticFieldGP, NoisyInputMap)
+    kind.__name__: kind for kind in (LocalGridGP, GMRF, OccupancyGP, IFOM, MagneticFieldGP, NoisyInputMap, OnlinePITC)
 }
 
 
