@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .io.map_file import load, save
     from .kernels.curl_free_kernel import CurlFreeKernel
     from .kernels.gmrf_kernel import GMRFKernel
+    from .kernels.graph_kernel import GraphKernel
     from .kernels.local_grid_kernel import LocalGridKernel
     from .likelihoods.noisy_input import NoisyInputLikelihood
     from .models.arrays import sensor_positions
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from .models.occupancy_gp import OccupancyGP
     from .models.online_pitc import OnlinePITC
     from .navigation.gp_localize import GPLocalize
+    from .navigation.graph_motion import GraphMotion
     from .navigation.motion import IncrementMotion, OdometryMotion
     from .occupancy.raster import CellState, Frontier, OccupancyGrid
     from .occupancy.sensor import SensorModel
@@ -46,6 +48,8 @@ __all__ = [
     "Frontier",
     "GMRFKernel",
     "GPLocalize",
+    "GraphKernel",
+    "GraphMotion",
     "IncrementMotion",
     "KroneckerToeplitzLinearOperator",
     "LocalGridGP",
@@ -100,6 +104,8 @@ _HOMES = {
     "GPLocalize": ".navigation.gp_localize",
     "OdometryMotion": ".navigation.motion",
     "IncrementMotion": ".navigation.motion",
+    "GraphKernel": ".kernels.graph_kernel",
+    "GraphMotion": ".navigation.graph_motion",
     "fit": ".models.fitting",
     "load": ".io.map_file",
     "save": ".io.map_file",
