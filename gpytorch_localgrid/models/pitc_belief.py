@@ -77,7 +77,9 @@ class Belief:
         size, summary = self.slice_size, self.summary
         complete = recent.points.shape[1] // size * size
         if not complete:
-            return replace(self, recent=recent, correction=Correction.of(self.prior, self.solution, recent))
+            single = readings.points.shape[1] == 1
+            correction = self._appended(readings) if single else Correction.of(self.prior, self.solution, recent)
+            return replace(self, recent=recent, correction=correction)
         stride = size * max(1, self.rows_at_once // size)
         for start in range(0, complete, stride):
             summary = summary.plus(Summary.of(self.prior, *recent.part(start, min(start + stride, complete)), size))
@@ -125,6 +127,25 @@ class Belief:
         explained = torch.einsum("fpnm,fpml->fpnl", features, self.solution.reduction) @ features.mT
         covariance = self.prior.covariance(points, points) - explained - gains.mT @ gains
         return (covariance + covariance.mT) / 2
+
+    def _appended(self, reading: Recent) -> Correction:
+        """The correction with one more row, as in appendix D, at a cost that hardly depends on the others."""
+        old, new = (
+            self.correction,
+            Slice.of(self.prior, reading.points, reading.values[:, None], reading.noise[:, None]),
+        )
+        reduced, gains = new.features @ self.solution.reduction, self._gains(reading.points, new.features).mT
+        gains = gains * new.present[..., None]
+        root = reading_root(new.covariance - (reduced * new.features).sum(-1, True) - gains.square().sum(-1, True))
+        expected = (new.features * self.solution.weights[..., None, :]).sum(-1)
+        innovation = (new.errors - expected - (gains * old.innovations[..., None, :]).sum(-1)) / root[..., 0]
+        row = torch.cat([-gains @ old.whitener, new.present[..., None].to(root)], -1) / root
+        return Correction(
+            torch.cat([old.reduced, reduced], -2),
+            torch.cat([torch.nn.functional.pad(old.whitener, (0, 1)), row], -2),
+            torch.cat([old.innovations, innovation], -1),
+            old.log_likelihood - (innovation[..., 0].square() + log_determinant(root, new.present)) / 2,
+        )
 
     def _gains(self, points: Tensor, features: Tensor) -> Tensor:
         """The covariance under the summary between the whitened recent readings and the points."""

@@ -52,7 +52,9 @@ class SupportPrior:
             return rows.new_zeros(1, paths, count, columns.shape[1])
         if len(columns) < paths:
             return kernel_matrix(self.kernel, rows.flatten(0, 1), columns[0]).unflatten(1, (paths, count))
-        # GPyTorch expands squared distances about the rows' mean, so one far outlier would spoil all the others.
+        if columns.shape[1] == 1 < count:
+            return self.covariance(columns, rows).mT
+        # Row by row: GPyTorch expands squared distances about the rows' mean, so an outlier would spoil the others.
         own = columns[:, None].expand(-1, count, -1, -1).flatten(0, 1)
         found = kernel_matrix(self.kernel, rows.reshape(-1, 1, dims), own)
         return found[:, :, 0].transpose(0, 1).unflatten(1, (paths, count))
