@@ -20,18 +20,20 @@ from ..models.magnetic_field_gp import MagneticFieldGP
 from ..models.noisy_input_map import NoisyInputMap
 from ..models.occupancy_gp import OccupancyGP
 from ..models.online_pitc import OnlinePITC
+from ..navigation.slam import MagneticSLAM
 from . import modules
 from .atomic import replacing
 
 FORMAT = "gpytorch_localgrid map"
 VERSION = 1
 _TYPES: dict[str, Any] = {
-    kind.__name__: kind for kind in (LocalGridGP, GMRF, OccupancyGP, IFOM, MagneticFieldGP, NoisyInputMap, OnlinePITC)
+    kind.__name__: kind
+    for kind in (LocalGridGP, GMRF, OccupancyGP, IFOM, MagneticFieldGP, NoisyInputMap, OnlinePITC, MagneticSLAM)
 }
 
 
-def save(gp: BaseMap[Any], path: str | os.PathLike[str]) -> None:
-    """Write a map, with all that is needed to query it and to go on updating it.
+def save(gp: BaseMap[Any] | MagneticSLAM, path: str | os.PathLike[str]) -> None:
+    """Write a map or a SLAM filter, with all that is needed to query it and to go on updating it.
 
     Outstanding solver work is done first. An existing file is replaced only once the new one is complete.
     """
@@ -74,8 +76,16 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise ValueError(
             f"{path} needs {error}, which this release does not know. Upgrade gpytorch_localgrid."
         ) from None
-    gp.memory_limit = max(gp.memory_limit, 2 * gp.nbytes)
+    if isinstance(gp, BaseMap):
+        gp.memory_limit = max(gp.memory_limit, 2 * gp.nbytes)
     return gp.eval()
+
+
+def load_map(path: str | os.PathLike[str]) -> Any:
+    """Like `load`, where only a map will do."""
+    if isinstance(gp := load(path), MagneticSLAM):
+        raise ValueError(f"{path} holds a SLAM filter. Save its map in Python: lg.save(lg.load(FILE).map, MAP).")
+    return gp
 
 
 def _check_version(path: str | os.PathLike[str], header: dict[str, str]) -> None:

@@ -1,0 +1,80 @@
+"""The settings of a SLAM filter, and what is wrong with them."""
+
+import math
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import gpytorch
+
+from ..models import hyperparameters
+from .slam_core import Constants
+
+
+class Options(NamedTuple):
+    """Those of `MagneticSLAM` that are not learned."""
+
+    increments: str
+    earth_std: float | None
+    bias_std: float | None
+    drift: float
+    gate: float
+    method: str
+    capacity: int
+    window: float
+
+
+def check_modules(kernel: Any, likelihood: Any) -> None:
+    hyperparameters.check_modules(kernel, likelihood, gpytorch.means.ZeroMean())
+    base = kernel
+    while type(base) is gpytorch.kernels.ScaleKernel:
+        base = base.base_kernel
+    if type(base) is not gpytorch.kernels.RBFKernel or base.ard_num_dims not in (None, 1, 3):
+        raise ValueError("MagneticSLAM needs the potential's RBFKernel, scaled or not, with one lengthscale or three.")
+    if type(likelihood) is not gpytorch.likelihoods.GaussianLikelihood or hyperparameters.declared_outputs(
+        kernel, likelihood
+    ):
+        raise TypeError("MagneticSLAM takes a GaussianLikelihood and a kernel without batch_shape: one noise for all.")
+
+
+def checked(options: Options) -> Options:
+    def within(value: Any, low: float, high: float) -> bool:
+        return isinstance(value, Real) and low <= float(value) <= high
+
+    for name, holds, wanted in (
+        ("increments", options.increments in ("body", "world"), '"body" or "world"'),
+        ("method", options.method in ("waypoints", "window"), '"waypoints" or "window"'),
+        ("earth_std", options.earth_std is None or within(options.earth_std, 0, 1e30), "finite and not negative"),
+        ("bias_std", options.bias_std is None or within(options.bias_std, 0, 1e30), "finite and not negative"),
+        ("drift", within(options.drift, 0, 1e3), "between 0 and 1000"),
+        ("gate", within(options.gate, 0.5, 1), "a probability between 0.5 and 1"),
+        (
+            "capacity",
+            isinstance(options.capacity, Integral) and within(options.capacity, 32, 2048),
+            "a whole number from 32 to 2048",
+        ),
+        ("window", within(options.window, 1, 8), "between 1 and 8 lengthscales"),
+    ):
+        _require(holds, name, wanted, getattr(options, name))
+    return Options(*(value.item() if hasattr(value, "item") else value for value in options))  # type: ignore[arg-type]
+
+
+def check_scales(**scales: Any) -> None:
+    for name, value in scales.items():
+        _require(value is None or (isinstance(value, Real) and 0 < float(value) < math.inf), name, "positive", value)
+
+
+def check_constants(constants: Constants) -> None:
+    check_scales(
+        lengthscale=constants.lengths.min().item(), outputscale=constants.potential.item(), noise=constants.noise.item()
+    )
+    _require(
+        bool(constants.odometry_std.isfinite().all()),
+        "The odometry's deviations",
+        "finite",
+        constants.odometry_std.tolist(),
+    )
+
+
+def _require(holds: bool, name: str, wanted: str, value: Any) -> None:
+    if not holds:
+        raise ValueError(f"{name} must be {wanted}, not {value!r}.")

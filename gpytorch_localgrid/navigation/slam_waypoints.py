@@ -1,0 +1,209 @@
+"""The default SLAM filter, whose map is the field at places where the sensor has been."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .slam_archive import Archive, Conditional, ranked
+from .slam_core import BIAS, CORE, EARTH, POSE, POSITION, ROTATION, Constants, Core, Innovation, cross_matrices
+from .slam_field import NEIGHBOURS, REACH, SPACING, Interpolation, interpolate
+from .slam_parents import condition_on_parents
+
+# Each costs about as much as a step, since it may push another waypoint out.
+_RECALLS_PER_STEP = 8
+_SLOTS_AT_ONCE = 16
+
+
+class WaypointFilter:
+    """An EKF over the core and up to `capacity` waypoints, each a place and the anomaly there. Others are archived.
+
+    Waypoints are numbered as they are made. An active one has a slot: a row of `means`, and six of `covariance`.
+    """
+
+    def __init__(self, constants: Constants, core: Core, variances: Tensor, capacity: int) -> None:
+        self.constants, self.core, self.capacity = constants, core, capacity
+        self.covariance, self.means = variances.diag(), variances.new_zeros(0, 2, 3)
+        self.numbers: list[int] = []  # by slot
+        self.slots: dict[int, int] = {}
+        self.archive = Archive(constants.lengths.tolist(), REACH)
+        self._rows = torch.arange(CORE + 6 * capacity, device=variances.device)
+        self._slot_rows = self._rows[CORE:].view(-1, 6)
+
+    def pose_covariance(self) -> Tensor:
+        return self.covariance[:POSE, :POSE].clone()
+
+    def predict(self, translation: Tensor, turn: Tensor) -> None:
+        transition = self.core.move(translation, turn, self.constants.body_frame)
+        rows = transition @ self.covariance[:CORE].clone()
+        self._put(0, rows, rows[:, :CORE] @ transition.T + self.constants.odometry_std.square().diag())
+
+    def correct(self, reading: Tensor, redundancy: float, gate: float) -> tuple[bool, Innovation]:
+        """Whether the reading passed the gate, and its innovation as a reading on its own."""
+        near, is_new = self._neighbours()
+        columns = torch.cat([self._rows[: 3 * (BIAS + 1)], self._slot_rows[near].flatten()])
+        rows = self.covariance.index_select(0, columns)
+        block = rows.index_select(1, columns)
+        field = interpolate(
+            self.means[near, 0] - self.core.position, self.means[near, 1], self._doubts(block), self.constants
+        )
+        residual, core_slopes = self.core.residual(reading, field.mean)
+        slopes = torch.cat([field.slopes[:, :3], core_slopes, field.slopes[:, 3:]], 1)
+        predicted, noise = slopes @ block @ slopes.T, self.constants.noise * self.core.identity
+        alone = Innovation(residual, predicted + field.covariance + noise)
+        # What the neighbours leave open becomes a state at a new waypoint. Elsewhere successive readings share it.
+        repeated = noise if is_new else noise + field.covariance
+        weighted = Innovation(residual, alone.covariance + (redundancy - 1) * repeated)
+        if not weighted.distance() <= gate:
+            return False, alone
+        shared = slopes @ rows
+        self._update(self._add_waypoint(field, near, shared, columns, rows) if is_new else shared, weighted)
+        return True, alone
+
+    def doubt_calibration(self, variances: Tensor) -> None:
+        """Add to the (6,) variances of Earth's field and the bias."""
+        self.covariance.diagonal()[3 * EARTH : 3 * (BIAS + 1)] += variances
+
+    def nearest_waypoint(self) -> tuple[int, Tensor] | None:
+        """Its number, and the position's offset from it."""
+        if not self.numbers:
+            return None
+        offsets = self.core.position - self.means[:, 0]
+        slot = int(offsets.norm(dim=1).argmin())
+        return self.numbers[slot], offsets[slot].clone()
+
+    def waypoints(self) -> Tensor:
+        """The places and anomalies of all, archived or not, by number: (n, 2, 3)."""
+        known = dict(zip(self.numbers, self.means.flatten(1), strict=True))
+        for number in sorted(self.archive.held, key=ranked):
+            conditional = self.archive.held[number]
+            known[number] = conditional.mean(self.core.vectors, [known[other] for other in conditional.parents])
+        return torch.stack([known[number] for number in sorted(known)]).view(-1, 2, 3) if known else self.means
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        settings, tensors = self.archive.state()
+        return settings | {"numbers": list(self.numbers)}, tensors | {
+            "covariance": self.covariance,
+            "means": self.means,
+        }
+
+    def restore(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        self.archive.restore(settings, tensors)
+        self.covariance, self.means, self.numbers = tensors["covariance"], tensors["means"], list(settings["numbers"])
+        self.slots = {number: slot for slot, number in enumerate(self.numbers)}
+
+    def _neighbours(self) -> tuple[Tensor, bool]:
+        """The slots of the nearest waypoints, after recalling those that are archived, and whether this place is new."""
+        distances, slots = self._nearest()
+        self.archive.touch([self.numbers[slot] for slot in slots])
+        wanted, recalls = self.archive.wanted(self.core.position.tolist(), distances, NEIGHBOURS, _RECALLS_PER_STEP)
+        recalled = [number for number in recalls if self._recall(number)]
+        if recalled:
+            distances, slots = self._nearest()
+        waiting = [distance for distance, number in wanted if number not in self.slots]
+        near = torch.tensor(slots, dtype=torch.long, device=self.means.device)
+        return near, min(distances + waiting, default=math.inf) > SPACING
+
+    def _nearest(self) -> tuple[list[float], list[int]]:
+        distances = ((self.means[:, 0] - self.core.position) / self.constants.lengths).norm(dim=1)
+        distances, slots = (part.tolist() for part in distances.topk(min(NEIGHBOURS, len(distances)), largest=False))
+        within = [distance for distance in distances if distance < REACH]  # type: ignore[attr-defined]
+        return within, slots[: len(within)]  # type: ignore[return-value]
+
+    def _doubts(self, block: Tensor) -> Tensor:
+        """The variance of each neighbour's offset, from the covariance of position, three more vectors, and them."""
+        own = block.diagonal().view(-1, 3)
+        shared = block[:3].view(3, -1, 3).diagonal(dim1=0, dim2=2)
+        return (own[0] + own[BIAS + 1 :: 2] - 2 * shared[BIAS + 1 :: 2]) @ self.constants.lengths.pow(-2)
+
+    def _add_waypoint(
+        self, field: Interpolation, near: Tensor, shared: Tensor, columns: Tensor, rows: Tensor
+    ) -> Tensor:
+        """Make one here. `shared` is the reading's covariance with all states; it is returned with the new ones."""
+        slopes = torch.cat([field.slopes[:, :3], field.slopes.new_zeros(3, 9), field.slopes[:, 3:]], 1)
+        slopes = torch.cat([pad(self.core.identity, (0, len(columns) - 3)), slopes])
+        new_rows, left_open = slopes @ rows, pad(field.covariance, (3, 0, 3, 0))
+        own, with_reading = new_rows[:, columns] @ slopes.T + left_open, shared[:, columns] @ slopes.T + left_open[3:]
+        number = self.archive.announce([self.numbers[slot] for slot in near.tolist()])
+        first = self._admit(number, torch.stack([self.core.position, field.mean]), new_rows, own)
+        shared = pad(shared, (0, len(self.covariance) - shared.shape[1]))
+        return torch.cat([shared[:, :first], with_reading, shared[:, first + 6 :]], 1)
+
+    def _recall(self, number: int) -> bool:
+        conditional = self.archive.held[number]
+        if not all(parent in self.slots for parent in conditional.parents):
+            return False
+        slots = [self.slots[parent] for parent in conditional.parents]
+        columns = torch.cat([self._rows[POSE:CORE], *(self._slot_rows[slot] for slot in slots)])
+        rows = conditional.gain @ self.covariance.index_select(0, columns)
+        mean = conditional.mean(self.core.vectors, [self.means[slot].flatten() for slot in slots])
+        self.archive.release(number)
+        self._admit(number, mean.view(2, 3), rows, rows[:, columns] @ conditional.gain.T + conditional.covariance)
+        return True
+
+    def _admit(self, number: int, mean: Tensor, rows: Tensor, own: Tensor) -> int:
+        """Give a waypoint a slot, and return its first row. `rows` is its covariance with the states so far."""
+        slot = len(self.numbers)
+        if slot < self.capacity:
+            self.numbers.append(number)
+            self.means = torch.cat([self.means, mean[None]])
+            if CORE + 6 * slot == len(self.covariance):
+                more = 6 * min(_SLOTS_AT_ONCE, self.capacity - slot)
+                self.covariance, rows = pad(self.covariance, (0, more, 0, more)), pad(rows, (0, more))
+        else:
+            slot = self._retire(self.archive.least_needed(self.numbers))
+            self.numbers[slot] = number
+            self.means = torch.cat([self.means[:slot], mean[None], self.means[slot + 1 :]])
+        self.slots[number] = slot
+        self._put(CORE + 6 * slot, rows, own)
+        return CORE + 6 * slot
+
+    @torch.no_grad()
+    def _retire(self, number: int) -> int:
+        slot, rank = self.slots.pop(number), ranked(number)
+        candidates = [other for other in self.slots if ranked(other) < rank]
+        rows = self._slot_rows[
+            torch.tensor([self.slots[other] for other in candidates], dtype=torch.long, device=self.means.device)
+        ]
+        scales = torch.cat([self.constants.lengths.square(), self.constants.anomaly.expand(3)])
+        chosen, gain, covariance = condition_on_parents(
+            self.covariance, self._slot_rows[slot], self._rows[POSE:CORE], rows, scales
+        )
+        parents = [candidates[place] for place in chosen]
+        given = torch.cat(
+            [self.core.vectors[EARTH:].flatten(), *(self.means[self.slots[other]].flatten() for other in parents)]
+        )
+        self.archive.hold(number, Conditional(parents, self.means[slot].flatten().clone(), given, gain, covariance))
+        return slot
+
+    def _put(self, first: int, rows: Tensor, own: Tensor) -> None:
+        """Replace six states, given their covariance with all others and with themselves."""
+        span = slice(first, first + 6)
+        self.covariance[span] = rows
+        self.covariance[:, span] = rows.T
+        self.covariance[span, span] = (own + own.T) / 2
+
+    def _update(self, shared: Tensor, innovation: Innovation) -> None:
+        """Kalman's update, given the reading's covariance with all states.
+
+        A turn of the whole world changes no reading. In the errors, it is a direction that depends on the estimates, so
+        the covariance is carried along when they move, as in an invariant EKF. Otherwise heading would seem observed.
+        """
+        factor = torch.linalg.cholesky(innovation.covariance)
+        solved = torch.linalg.solve_triangular(
+            factor, torch.cat([innovation.residual[:, None], shared], 1), upper=False
+        )
+        gain = solved[:, 1:]
+        errors = (solved[:, 0] @ gain).view(-1, 2, 3)
+        self.core.correct(errors[:3].view(6, 3))
+        self.means = self.means + errors[3 : 3 + len(self.means)]
+        turned = errors.new_ones(len(errors), 2, 1)  # translations in world axes pin the places' orientation
+        turned[:, 0], turned[:3] = float(self.constants.body_frame), 0
+        turned.view(-1)[POSITION], turned.view(-1)[EARTH] = float(self.constants.body_frame), 1
+        carried = -cross_matrices(errors * turned).view(-1, 3).T
+        span = slice(3 * ROTATION, POSE)
+        with_rotation = self.covariance[span] - gain[:, span].T @ gain
+        with_rotation = with_rotation + 0.5 * with_rotation[:, span] @ carried
+        self.covariance.addmm_(torch.cat([-gain, carried, with_rotation]).T, torch.cat([gain, with_rotation, carried]))
