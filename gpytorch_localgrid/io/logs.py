@@ -74,7 +74,7 @@ def read_log(
     if len(angles) == 4:
         positions, rotations = in_space(positions), _from_quaternions(table, rows, angles)
     elif angles and len(axes) > 1:
-        rotations = _padded(_from_headings(table, rows, angles[0]), len(axes))
+        rotations = padded_rotations(_from_headings(table, rows, angles[0]), len(axes))
     return Log(times, positions, rotations, torch.from_numpy(table.numbers(rows, names, skip_invalid=True)), names)
 
 
@@ -86,7 +86,7 @@ def write_tum(path: str | os.PathLike[str], times: Any, positions: Any, rotation
     shaped = times.dim() == 1 and positions.dim() == 2 and turns.dim() == 3 and positions.shape[1] <= 3
     if not (shaped and len(times) == len(positions) == len(turns) and turns.shape[1] == turns.shape[2] <= 3):
         raise ValueError("A trajectory takes (n,) times, (n, d) positions and (n, d, d) rotations, with d up to 3.")
-    quaternions = roma.rotmat_to_unitquat(_padded(turns.detach().to(times), 3))
+    quaternions = roma.rotmat_to_unitquat(padded_rotations(turns.detach().to(times), 3))
     rows = torch.column_stack([times, in_space(positions), torch.where(quaternions[:, 3:] < 0, -1, 1) * quaternions])
     if (bad := ~rows.isfinite().all(1)).any():
         raise ValueError(f"The trajectory is NaN or infinite in {name_rows(bad)}, so {path} was not written.")
@@ -99,7 +99,7 @@ def in_space(positions: Tensor) -> Tensor:
     return torch.nn.functional.pad(positions, (0, 3 - positions.shape[-1]))
 
 
-def _padded(rotations: Tensor, dims: int) -> Tensor:
+def padded_rotations(rotations: Tensor, dims: int) -> Tensor:
     full = torch.eye(dims, dtype=rotations.dtype, device=rotations.device).repeat(len(rotations), 1, 1)
     full[:, : rotations.shape[1], : rotations.shape[1]] = rotations
     return full
