@@ -5,6 +5,7 @@ back correlated with the pose. To recall one, its ancestors must be active. Pare
 interleave along the path as in a skip list, so a waypoint's ancestors grow only with the logarithm of their number.
 """
 
+import functools
 import heapq
 import itertools
 import math
@@ -35,6 +36,7 @@ class Conditional(NamedTuple):
         return self.own + self.gain @ (torch.cat([core[EARTH:].flatten(), *parents]) - self.given)
 
 
+@functools.lru_cache(8192)
 def ranked(number: int) -> int:
     """A key that sorts the highest rank first: the number with its bits reversed."""
     return int(f"{number:0{_BITS}b}"[::-1], 2)

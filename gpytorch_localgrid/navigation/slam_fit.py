@@ -2,7 +2,7 @@
 
 Over a short stretch the odometry is good enough. Each stretch gets its own constant field, which also absorbs the
 heading's error, and all share the sensor's bias. Real fields have detail at every scale, so the answer depends on how
-densely they are read: the readings are thinned to a third of the lengthscale, until the two agree.
+densely they are read: the readings are thinned to about the spacing of waypoints, until the two agree.
 """
 
 import math
@@ -17,8 +17,10 @@ from .. import _compiled
 from ..models.curl_free import gradient_blocks, point_by_point
 from .slam_inputs import Recording
 
-_STRETCH, _LEAST_READINGS, _MOST_STRETCHES = 24, 8, 16
-_READINGS_PER_LENGTH = 3
+_STRETCH, _LEAST_READINGS, _MOST_STRETCHES = 24, 8, 48
+_READINGS_PER_LENGTH = 2.5
+# A field is mapped no finer than the sensor passes through it: a lengthscale spans at least this many usual steps.
+_LEAST_STEPS = 3
 _ROUNDS, _AGREEMENT = 10, 0.1
 # One pass cannot show how much a second will differ from it, through calibration and detail that the kernel lacks.
 # So the fitted noise is at least this share of the anomalies' deviation.
@@ -40,12 +42,14 @@ def fit_scales(recording: Recording, given: tuple[float | None, float | None, fl
     recording = _without_spikes(recording.part(recording.present))
     steps = recording.positions.diff(dim=0).norm(dim=1)
     _require(len(steps) >= _LEAST_READINGS and bool(steps.any()), "too few readings, or does not move")
-    spacing = given[0] / _READINGS_PER_LENGTH if given[0] else float(steps[steps > 0].median())
+    steps = steps.sort().values
+    usual = float(steps[torch.searchsorted(steps.cumsum(0), steps.sum() / 2)])  # half the path is in shorter ones
+    spacing = given[0] / _READINGS_PER_LENGTH if given[0] else usual
     scales = None
     for _ in range(_ROUNDS):
         if (stretches := _stretches(recording, spacing)) is None:
             break
-        scales = _fit(stretches, spacing, given)
+        scales = _fit(stretches, spacing, max(1.5 * spacing, _LEAST_STEPS * usual), given)
         spacing, before = scales.lengthscale / _READINGS_PER_LENGTH, spacing
         if spacing < before * (1 + _AGREEMENT):
             break
@@ -88,7 +92,7 @@ def _stretches(recording: Recording, spacing: float) -> Recording | None:
     )
 
 
-def _fit(stretches: Recording, spacing: float, given: tuple[float | None, ...]) -> FieldScales:
+def _fit(stretches: Recording, spacing: float, shortest: float, given: tuple[float | None, ...]) -> FieldScales:
     world = stretches.rotations @ stretches.readings[..., None]
     centred = world - world.mean(1, keepdim=True)
     size, spread = float(world.square().mean().sqrt()), float(centred.square().mean().sqrt())
@@ -103,7 +107,7 @@ def _fit(stretches: Recording, spacing: float, given: tuple[float | None, ...]) 
             total = _deviance(offsets.clone(), columns.clone(), *values.exp(), (spread / size) ** 2) / centred.numel()
             return total.item(), torch.autograd.grad(total, values)[0].cpu().numpy()
 
-    limits = [(1.5, 30.0), (1e-3, 30.0), (1e-3, 3.0)]
+    limits = [(shortest / spacing, max(30.0, shortest / spacing)), (1e-3, 30.0), (1e-3, 3.0)]
     bounds = np.log(
         [(value / unit,) * 2 if value else limit for value, unit, limit in zip(given, units, limits, strict=True)]
     )

@@ -1,44 +1,55 @@
-"""Describe one block of a Gaussian by the few other blocks that tell most about it."""
+"""Describe one waypoint of a Gaussian by the few others that tell most about it."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 PARENTS = 4
-# Blocks are taken to be known up to this share of their scale and of their variance, since some are known exactly.
+# Only this many are compared: those whose offset from it is best known.
+_SHORTLIST = 16
+# States are taken to be known up to this share of their scale and of their variance, since some are known exactly.
 _JITTER = 1e-10
 
 
 def condition_on_parents(
     covariance: Tensor, own: Tensor, always: Tensor, candidates: Tensor, scales: Tensor
 ) -> tuple[list[int], Tensor, Tensor]:
-    """Choose parents greedily, each the one that shrinks the block's conditional determinant most.
+    """Choose parents greedily, each the one that shrinks the determinant of the waypoint's covariance most.
 
     Args:
         covariance: of all states.
-        own: the block's rows, (k,).
+        own: the waypoint's six rows, of which the first three are its place.
         always: rows that it is conditioned on in any case.
-        candidates: the rows of the blocks to choose from, (n, k).
-        scales: a typical variance for each of a block's rows, (k,).
+        candidates: the rows of the waypoints to choose from, (n, 6).
+        scales: a typical variance for each of the six.
 
     Returns:
-        Which candidates were chosen, the block's regression on `always` and then them, and its remaining covariance.
+        Which candidates were chosen, the regression on `always` and then them, and the covariance that remains.
     """
-    blocks, size = torch.cat([own[None], candidates]), len(own)
-    columns, given, chosen = blocks.flatten(), always, []
-    floors = covariance.diagonal() * _JITTER + torch.finfo(covariance.dtype).tiny ** 0.5
-    floors[columns] += (_JITTER * scales).repeat(len(blocks))
-    variances = covariance[blocks[:, :, None], blocks[:, None]] + floors[blocks].diag_embed()
-    with_own = covariance.index_select(0, own).index_select(1, columns)
-    while True:
-        rows = covariance.index_select(0, given)
-        factor = torch.linalg.cholesky(rows.index_select(1, given) + floors[given].diag())
-        explained = torch.linalg.solve_triangular(factor, rows.index_select(1, columns), upper=False)
-        parts = explained.view(len(given), -1, size).transpose(0, 1)
-        left = variances - parts.mT @ parts
-        if len(chosen) == min(PARENTS, len(candidates)):
-            return chosen, torch.linalg.solve_triangular(factor.T, parts[0], upper=True).T.contiguous(), left[0].clone()
-        shared = (with_own - parts[0].T @ explained).view(size, -1, size).transpose(0, 1)[1:]
-        after = torch.linalg.slogdet(left[0] - shared @ torch.linalg.solve_ex(left[1:], shared.mT).result).logabsdet
-        order = after.nan_to_num(torch.inf).argsort().tolist()
-        chosen.append(next(place for place in order if place not in chosen))
-        given = torch.cat([given, candidates[chosen[-1]]])
+    places = candidates[:, :3]
+    apart = (covariance[places, places] - 2 * covariance[own[:3], places]).sum(1)
+    shortlist = apart.argsort(stable=True)[:_SHORTLIST]
+    rows = torch.cat([own, candidates[shortlist].flatten(), always])
+    joint = covariance.index_select(0, rows).index_select(1, rows).cpu().numpy()  # whose small steps cost less
+    count = len(shortlist)
+    floors = np.r_[np.tile(scales.cpu().numpy(), count + 1), np.full(len(always), 1e-100)]
+    joint += np.diag(_JITTER * (joint.diagonal() + floors))
+    given = np.arange(6 * (count + 1), len(rows))
+    left, chosen = _given(joint, given)[: -len(always), : -len(always)], []
+    open_ = np.arange(1, count + 1)
+    for _ in range(min(PARENTS, count)):
+        blocks = left.reshape(count + 1, 6, count + 1, 6)
+        shared = blocks[open_, :, 0]
+        after = blocks[0, :, 0] - shared.swapaxes(1, 2) @ np.linalg.solve(blocks[open_, :, open_], shared)
+        best = open_[np.linalg.slogdet(after)[1].argmin()]
+        theirs = 6 * best + np.arange(6)
+        left, given, open_ = _given(left, theirs), np.r_[given, theirs], open_[open_ != best]
+        chosen.append(best - 1)
+    gain = np.linalg.solve(joint[given][:, given], joint[given, :6]).T
+    remaining = (left[:6, :6] + left[:6, :6].T) / 2
+    return shortlist[chosen].tolist(), covariance.new_tensor(gain.copy()), covariance.new_tensor(remaining)
+
+
+def _given(covariance: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    explained = np.linalg.inv(np.linalg.cholesky(covariance[rows][:, rows])) @ covariance[rows]
+    return covariance - explained.T @ explained

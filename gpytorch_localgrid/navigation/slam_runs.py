@@ -18,7 +18,7 @@ from .slam_tracker import Status, Tracker
 
 Progress = Callable[[int, int], object] | None
 # In lengthscales: a smoother whose last step was longer than this has not found its answer.
-_UNSETTLED = 0.1
+_UNSETTLED = 0.05
 
 
 class Waypoints(NamedTuple):
@@ -99,7 +99,7 @@ class SLAMRun(SLAMPath):
         best, moved = smoother.solve(self._start, progress)
         if moved > _UNSETTLED:
             warnings.warn(
-                f"The smoother did not settle: its last step moved a pose by {moved:.2g} lengthscales. The filter may "
+                f"The smoother did not settle: its last step moved the poses by {moved:.2g} lengthscales. The filter may "
                 "have closed a wrong loop, or the deviations of the odometry may not fit the log.",
                 AccuracyWarning,
                 stacklevel=3,

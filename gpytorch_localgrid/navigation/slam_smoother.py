@@ -1,6 +1,5 @@
 """Gauss-Newton over a whole path and its map, under the model that the waypoint filter approximates."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,10 +15,10 @@ from .slam_field import NEIGHBOURS, REACH, SPACING, Interpolation, interpolate
 from .slam_inputs import Recording
 
 # Each round chooses the waypoints anew, and takes their offsets to be less doubtful, in squared lengthscales.
-_DOUBTS = (0.05, 0.01)
+_DOUBTS = (0.2, 0.05)
 _MOST_STEPS = 12
-# In lengthscales: a round ends when a step moves no pose further, and no step is longer than the second.
-_SETTLED, _LONGEST = 0.01, 0.5
+# In lengthscales: a round ends when a step moves the poses less, in the mean square, and none ever moves further.
+_SETTLED, _LONGEST = 0.005, 0.5
 # Exact odometry or a known constant would make the equations singular. In lengthscales, radians and anomalies.
 _LEAST_STD = 1e-6
 # The squared Mahalanobis distance at which a reading's weight is halved.
@@ -61,16 +60,24 @@ class Smoother:
         self.redundancies = self.readings.new_tensor(list(redundancies.values()))
 
     def solve(self, start: Solution, progress: Callable[[int, int], object] | None = None) -> tuple[Solution, float]:
-        """Also how far the last step moved a pose, in lengthscales. The first pose stays."""
+        """Also how far the last step moved the poses, in lengthscales. The first pose stays."""
         current, earth, moved = start, start.core[EARTH], 0.0
         for done, doubt in enumerate(_DOUBTS):
             current, earlier, nearest = self._with_waypoints(current)
+            share, before = 1.0, torch.zeros_like(start.positions)
             for step in range(_MOST_STEPS):
                 parts = [*self._priors(current, earth), self._odometry(current)]
                 parts += [self._waypoints(current, *group, doubt) for group in earlier]
                 parts += [self._readings(current, *group, doubt) for group in nearest]
                 errors = least_squares(parts, 12 + 6 * len(start.positions) + 3 * len(current.rows), 12)
-                current, moved = self._corrected(current, errors.view(-1, 3))
+                shifts = errors[12 : 12 + 6 * len(before)].view(-1, 6)[:, :3] / self.length
+                if not shifts.isfinite().all():
+                    raise ValueError("Smoothing failed: its equations are singular. Check the odometry's deviations.")
+                if (shifts * before).sum() < 0:  # it swings
+                    share *= 0.7
+                taken = min(share, _LONGEST / max(shifts.norm(dim=1).max().item(), _SETTLED))
+                current, before = _corrected(current, taken * errors.view(-1, 3)), shifts
+                moved = shifts.square().sum(1).mean().sqrt().item()
                 if progress:
                     progress(done * _MOST_STEPS + step + 1, len(_DOUBTS) * _MOST_STEPS)
                 if moved < _SETTLED:
@@ -152,15 +159,12 @@ class Smoother:
     def _in_world(self, at: Solution, rows: Tensor) -> Tensor:
         return (at.rotations[rows] @ (self.readings[rows] - at.core[BIAS])[..., None])[..., 0]
 
-    def _corrected(self, at: Solution, errors: Tensor) -> tuple[Solution, float]:
-        core, poses, values = errors.split([4, 2 * len(at.positions), len(at.rows)])
-        moved = poses[::2].norm(dim=1).max().item() / self.length
-        share = min(1.0, _LONGEST / moved) if moved else 1.0
-        if not math.isfinite(moved):
-            raise ValueError("Smoothing failed: its equations are singular. Check the deviations of the odometry.")
-        rotations = roma.rotvec_to_rotmat(share * poses[1::2]) @ at.rotations
-        core = torch.cat([at.core[:EARTH], at.core[EARTH:] + share * core])
-        return Solution(at.positions + share * poses[::2], rotations, core, at.rows, at.values + share * values), moved
+
+def _corrected(at: Solution, errors: Tensor) -> Solution:
+    core, poses, values = errors.split([4, 2 * len(at.positions), len(at.rows)])
+    rotations = roma.rotvec_to_rotmat(poses[1::2]) @ at.rotations
+    core = torch.cat([at.core[:EARTH], at.core[EARTH:] + core])
+    return Solution(at.positions + poses[::2], rotations, core, at.rows, at.values + values)
 
 
 def _pose(rows: Tensor) -> Tensor:
