@@ -82,9 +82,9 @@ class FieldRaster:
         if len(self._steps) < 3:
             deviations = self._on_nodes(tiles, 1, "stddev")
         else:
-            coarse = self._on_nodes(tiles, 2, "stddev").movedim(-1, 1)
+            coarse = self._on_nodes(tiles, 2, "stddev").movedim(-1, 1).log()
             fine = torch.nn.functional.interpolate(coarse, means.shape[1:-1], mode="trilinear", align_corners=True)
-            deviations = fine.movedim(1, -1)
+            deviations = fine.exp().movedim(1, -1)
         return torch.cat([means, deviations], -1).flatten(0, -2)
 
     def _on_nodes(self, tiles: np.ndarray, stride: int, moment: str) -> Tensor:

@@ -47,7 +47,7 @@ class SurveyedObservation(nn.Module):
         super().__init__()
         check_map(gp)
         self._maps = (gp,)  # in a tuple, so that it is no submodule
-        self.lengths, self._signal_variance = _lengths(gp), _signal_variance(gp)
+        self.lengths, self._signal_variance = _lengths(gp), signal_variance(gp)
         self._lookup = functools.partial(query, gp) if (steps := _steps(gp)) is None else FieldRaster(gp, steps)
         count = len(self._signal_variance)
         if noise_std is None:
@@ -131,11 +131,13 @@ def _steps(gp: Any) -> np.ndarray | None:
     """Between a raster's nodes. A sparse GP needs none, and its inputs may not be places."""
     if not isinstance(gp, LocalGridGP | GMRF | CoupledMap) or (lengths := _lengths(gp)) is None:
         return None
-    return np.minimum(lengths / _NODES_PER_LENGTH, (gp.spacing or np.inf) if isinstance(gp, GMRF) else np.inf)
+    if isinstance(gp, GMRF) and gp.spacing:  # its mean has a kink at each of its own nodes
+        return np.minimum(lengths / _NODES_PER_LENGTH, np.array(gp.spacing) / 2)
+    return lengths / _NODES_PER_LENGTH
 
 
 @torch.no_grad()
-def _signal_variance(gp: Any) -> Tensor:
+def signal_variance(gp: Any) -> Tensor:
     """(k,): the prior's, without a constant field or a trend."""
     centre, count = gp.bounds.mean(0, keepdim=True), gp._shape()[1]
     if isinstance(gp, MagneticFieldGP):

@@ -9,10 +9,12 @@ from matplotlib.figure import Figure
 
 from ..models.magnetic_field_gp import MagneticFieldGP
 from ..models.surveying import AnyMap, answers_in_parts, shortest_lengths
+from ..navigation.surveyed import signal_variance
 from .axes import PLAIN, pixel_centres
 from .fields import _label, default_bounds
 
 _COLOURS = ("tab:red", "black", "tab:orange", "magenta")
+_BLANK = 0.7  # the share of the variance that is unknown where a map is left blank
 _PIXELS = 160  # along the longer side, at most
 
 
@@ -91,5 +93,5 @@ def _raster(gp: AnyMap, level: float | None) -> Raster:
     points, _ = pixel_centres(bounds, shape, "xyz"[: bounds.shape[1]], level)
     mean, std, _ = answers_in_parts(gp, points, None, None)
     values = np.linalg.norm(mean, axis=1) if isinstance(gp, MagneticFieldGP) else mean[:, 0]
-    blank = std[:, 0] > max(0.9 * std[:, 0].max(), 2 * std[:, 0].min())
+    blank = std[:, 0] ** 2 > _BLANK * float(signal_variance(gp)[0])
     return Raster(np.where(blank, np.nan, values).reshape(shape[::-1]), bounds)
