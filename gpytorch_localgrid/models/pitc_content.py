@@ -51,7 +51,7 @@ class PITCContent:
             SupportPrior(self.fixed.kernel, self.fixed.mean, support), slice_size, outputs, paths
         )
         lengths = [getattr(part, "lengthscale", None) for part in self.fixed.kernel.modules()]
-        self._finest = min((float(each.min()) for each in lengths if each is not None), default=torch.inf)
+        self.finest = min((float(each.min()) for each in lengths if each is not None), default=torch.inf)
 
     @property
     def nbytes(self) -> int:
@@ -68,7 +68,7 @@ class PITCContent:
     def merge(self, other: "PITCContent") -> None:
         mine, theirs = self.belief.prior, other.belief.prior
         if not torch.equal(mine.support.cpu(), theirs.support.cpu()):
-            raise ValueError("The maps cannot be merged: their support sets differ. Build both on one.")
+            raise ValueError("The maps cannot be merged: their support sets differ. Build both with one support set.")
         faults = differences(self.fixed.kernel, other.fixed.kernel) + differences(self.fixed.mean, other.fixed.mean)
         one, another = mine.support_covariance.cpu(), theirs.support_covariance.cpu()
         if not faults and (one - another).abs().max() > 1e-4 * one.abs().max():
@@ -78,7 +78,7 @@ class PITCContent:
         self._adopt(self.belief.merged(self._rebuilt(mine, other.tensors())), other.count, other.low, other.high)
 
     def warn_if_coarse(self, coordinates: list[float], resolution: float) -> None:
-        inputs.warn_if_coarse(max(map(abs, coordinates)), resolution, self._finest / 2)
+        inputs.warn_if_coarse(max(map(abs, coordinates)), resolution, self.finest / 2)
 
     def move(self, device: torch.device) -> None:
         if device != self.device:

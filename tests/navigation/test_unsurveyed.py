@@ -103,7 +103,8 @@ def test_on_another_device(form, device):
         tracker = lg.GPLocalize(moved, lg.IncrementMotion(0.1), start, num_particles=5, form=form, num_paths=4)
         return [tracker.step(STEP, reading).state for reading in readings][-1]
 
-    assert (found := last_state(device)).device == device
+    found = last_state(device)
+    assert found.device == device
     torch.testing.assert_close(found.cpu(), last_state("cpu"))
 
 
