@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from .navigation.gp_localize import GPLocalize
     from .navigation.graph_motion import GraphMotion
     from .navigation.motion import IncrementMotion, OdometryMotion
+    from .navigation.slam import MagneticSLAM
     from .occupancy.raster import CellState, Frontier, OccupancyGrid
     from .occupancy.sensor import SensorModel
     from .operators.block_tridiagonal import BlockTridiagonalLinearOperator
@@ -57,6 +58,7 @@ __all__ = [
     "LocalPrediction",
     "LocalSupportLinearOperator",
     "MagneticFieldGP",
+    "MagneticSLAM",
     "MagnetometerCalibration",
     "MapSizeError",
     "NoisyInputGP",
@@ -106,6 +108,7 @@ _HOMES = {
     "IncrementMotion": ".navigation.motion",
     "GraphKernel": ".kernels.graph_kernel",
     "GraphMotion": ".navigation.graph_motion",
+    "MagneticSLAM": ".navigation.slam",
     "fit": ".models.fitting",
     "load": ".io.map_file",
     "save": ".io.map_file",

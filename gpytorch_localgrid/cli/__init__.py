@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from . import demo, export, info, localize, map, merge, occupancy, predict, update
+from . import demo, export, info, localize, map, merge, occupancy, predict, slam, update
 from .console import plain_errors
 
 app = typer.Typer(
@@ -15,7 +15,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (demo, map, occupancy, update, merge, predict, export, info, localize):
+for _command in (demo, map, occupancy, update, merge, predict, export, info, slam, localize):
     app.command(_command.__name__.rpartition(".")[2])(plain_errors(_command.run))
 
 

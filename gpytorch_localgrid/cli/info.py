@@ -4,12 +4,12 @@ from . import options
 
 def run(map_file: options.MapFile) -> None:
     """Describe a map: its columns, extent, hyperparameters and size."""
-    from ..io.map_file import load
+    from ..io.map_file import load_map
     from ..io.survey import Columns
     from ..models.occupancy_map import OccupancyMap
     from . import reports
 
-    gp = load(map_file)
+    gp = load_map(map_file)
     print(f"{map_file}: {counted(gp.num_points, 'measurement')}, {format_bytes(map_file.stat().st_size)}")
     if isinstance(gp, OccupancyMap):
         reports.print_occupancy(gp)

@@ -20,16 +20,16 @@ def run(
     """
     options.check_output(output, [])
 
-    from ..io.map_file import load
+    from ..io.map_file import load_map
     from ..io.survey import SCORES, check_distinct
     from ..models.occupancy_map import OccupancyMap
     from . import steps
 
     check_distinct(maps)
-    gp = load(maps[0]).to(steps.usable_device(device))
+    gp = load_map(maps[0]).to(steps.usable_device(device))
     gp.memory_limit = memory_limit * 1e9
     for path in maps[1:]:
-        other = load(path)
+        other = load_map(path)
         occupancy = isinstance(gp, OccupancyMap)
         if occupancy != isinstance(other, OccupancyMap):
             cells, field = (maps[0], path) if occupancy else (path, maps[0])

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from .._errors import counted, format_bytes
-from ..io.map_file import load, save
+from ..io.map_file import load_map, save
 from ..io.survey import COLUMNS, Columns, Survey, read_survey
 from ..likelihoods.noisy_input import NoisyInputLikelihood
 from ..models.base_map import BaseMap
@@ -35,7 +35,7 @@ def usable_device(name: str) -> torch.device:
 
 
 def open_map(path: Path, device: str = "cpu") -> AnyMap | OccupancyMap[Any]:
-    gp = load(path).to(usable_device(device))
+    gp = load_map(path).to(usable_device(device))
     if not gp.num_points:
         raise ValueError(f"{path} holds no measurements yet. Add some with: localgrid update")
     return gp

@@ -38,7 +38,7 @@ def run(
 
     An occupancy map takes scans, or .csv files of x, y[, z], occupied. Beam options hold for this run only.
     """
-    from ..io.map_file import load
+    from ..io.map_file import load_map
     from ..io.survey import SCORES, check_not_scans, named_as_table
     from ..models.occupancy_map import OccupancyMap
     from ..models.surveying import check_trend
@@ -46,7 +46,7 @@ def run(
 
     beams = sensors.BeamOptions(max_range, min_range, clear_range, seed)
     reading = sensors.ReaderOptions(poses, intrinsics, depth_scale, sensor_max, world_frame)
-    gp = load(map_file).to(steps.usable_device(device))
+    gp = load_map(map_file).to(steps.usable_device(device))
     gp.memory_limit = memory_limit * 1e9
     if not isinstance(gp, OccupancyMap):
         options.refuse(sensors.by_flag(beams, reading), "an occupancy map", f"{map_file} maps a field")

@@ -2,9 +2,10 @@
 
 from typing import Any
 
-import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
+
+from ..models.curl_free import gradient_blocks, point_by_point
 
 
 class CurlFreeKernel(Kernel):
@@ -27,12 +28,6 @@ class CurlFreeKernel(Kernel):
         if params.get("last_dim_is_batch"):
             raise NotImplementedError("A CurlFreeKernel takes no last_dim_is_batch.")
         curvature = self.lengthscale.to(x1).pow(-2).expand(*self.lengthscale.shape[:-1], x1.shape[-1])
-        if not diag:
-            x1, x2, curvature = x1[..., :, None, :], x2[..., None, :, :], curvature[..., None, :]
-        offsets = x1 - x2
-        slopes = offsets * curvature
-        potential = torch.exp(-0.5 * (offsets * slopes).sum(-1, keepdim=True))
         if diag:
-            return (potential * (curvature - slopes.square())).flatten(-2)
-        blocks = potential[..., None] * (curvature.diag_embed() - slopes[..., :, None] * slopes[..., None, :])
-        return blocks.transpose(-3, -2).flatten(-4, -3).flatten(-2)
+            return gradient_blocks(x1 - x2, curvature).diagonal(dim1=-2, dim2=-1).flatten(-2)
+        return point_by_point(gradient_blocks(x1[..., :, None, :] - x2[..., None, :, :], curvature[..., None, :]))

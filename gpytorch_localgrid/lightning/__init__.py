@@ -3,5 +3,6 @@
 from .localization_module import LocalizationModule
 from .map_data import MapDataModule
 from .map_module import MapModule
+from .slam_module import SLAMModule
 
-__all__ = ["LocalizationModule", "MapDataModule", "MapModule"]
+__all__ = ["LocalizationModule", "MapDataModule", "MapModule", "SLAMModule"]

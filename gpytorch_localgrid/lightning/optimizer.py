@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..models.free_parameters import LEAST_ALPHA, LEAST_NOISE, Free, as_they_are
-from ..models.local_grid_gp import LocalGridGP
 from ..models.patch_likelihood import named_modules
 
 
@@ -21,11 +20,18 @@ class RelativeAdam(torch.optim.Adam):
 
     Args:
         reach: gives the size of the coordinates along each axis, which is the lever of a linear mean's slopes.
+        variance: gives that of each output, where it is not the kernel's.
     """
 
-    def __init__(self, groups: list[dict[str, Any]], gp: LocalGridGP, reach: Callable[[], list[float]]) -> None:
+    def __init__(
+        self,
+        groups: list[dict[str, Any]],
+        gp: Any,
+        reach: Callable[[], list[float]],
+        variance: Callable[[], Tensor] | None = None,
+    ) -> None:
         super().__init__(groups)
-        self._gp, self._reach = gp, reach
+        self._gp, self._reach, self._variance = gp, reach, variance
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
@@ -47,7 +53,8 @@ class RelativeAdam(torch.optim.Adam):
         if not parameters:
             return []
         reach = parameters[0].raw.new_tensor(self._reach())
-        variance = self._gp.covar_module(torch.zeros_like(reach)[None]).to_dense().flatten()
+        origin = torch.zeros_like(reach)[None]
+        variance = self._variance() if self._variance else self._gp.covar_module(origin).to_dense().flatten()
         return [_Move(free, variance, reach) for free in parameters]
 
 

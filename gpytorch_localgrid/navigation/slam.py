@@ -8,15 +8,16 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ..models import hyperparameters, recipes
+from ..models import recipes
+from ..models.hyperparameters import float64_copy, show
 from ..models.magnetic_field_gp import MagneticFieldGP
 from ..models.watch import Watch
 from . import slam_inputs, slam_options
 from .motion import log_parameter
 from .slam_core import BIAS, EARTH, Constants
 from .slam_fit import fit_scales
-from .slam_runs import Progress, SLAMRun, Waypoints
 from .slam_options import Options
+from .slam_runs import Progress, SLAMRun, Waypoints
 from .slam_tracker import PoseEstimate, Tracker
 
 
@@ -148,7 +149,7 @@ class MagneticSLAM(gpytorch.Module):
 
         Args:
             positions: from odometry alone, (n, 3) or (n, 2).
-            orientations: likewise: body-to-world matrices, quaternions with their `quaternion_order`, headings, or None.
+            orientations: likewise: body-to-world matrices, quaternions with a `quaternion_order`, headings or None.
             readings: (n, 3) in the body frame, NaN where missing.
             progress: called now and then with the rows done and all rows.
         """
@@ -160,7 +161,8 @@ class MagneticSLAM(gpytorch.Module):
                 self._start, first = (log.positions[0].clone(), log.rotations[0].clone()), None
             elif self._last_row is None:
                 raise RuntimeError(
-                    "run() goes on only after a whole run(), as it needs the odometry's last pose. Go on with step(), or reset()."
+                    "run() goes on only after a whole run(), as it needs the odometry's last pose. Go on with step(), "
+                    "or reset()."
                 )
             else:
                 first = slam_inputs.increments(
@@ -209,18 +211,19 @@ class MagneticSLAM(gpytorch.Module):
             slam_options.check_constants(constants)
             return Tracker(constants, self._options, *self._start)
         if not (self._watch and self._watch.unchanged(self)):
-            now = self._constants()
-            for name, old, new in zip(Constants._fields[:4], self._tracker.constants, now, strict=False):
+            for name, old, new in zip(
+                Constants._fields, self._tracker.constants[:4], self._constants()[:4], strict=False
+            ):
                 if not torch.allclose(old, new, rtol=2e-6, atol=0):
                     raise RuntimeError(
-                        f"Hyperparameters changed after the filter's first step: {name} was {hyperparameters.show(old)} "
-                        f"and is {hyperparameters.show(new)}. Restore the old values, or call reset()."
+                        f"Hyperparameters changed after the filter's first step: {name} was {show(old)} and is "
+                        f"{show(new)}. Restore the old values, or call reset()."
                     )
             self._watch = Watch(self)
         return self._tracker
 
     def _empty_map(self) -> MagneticFieldGP:
-        gp = MagneticFieldGP(*map(hyperparameters.float64_copy, (self.covar_module, self.likelihood)))
+        gp = MagneticFieldGP(*map(float64_copy, (self.covar_module, self.likelihood)))
         gp.metadata = copy.deepcopy(self.metadata)
         return gp
 

@@ -14,6 +14,8 @@ REACH = 3.0
 SPACING = 0.5
 # The share of the field's variance that no waypoint shares with another. It bounds the weights of close ones.
 NUGGET = 1e-3
+# The variance of the error of the mean's slope, as a share of the field's per squared lengthscale.
+_SLOPE_ERROR = 0.5
 
 
 class Interpolation(NamedTuple):
@@ -44,7 +46,7 @@ def interpolate(offsets: Tensor, values: Tensor, doubts: Tensor, constants: Cons
     curvature = constants.lengths.pow(-2)
     prior = constants.potential * (1 + NUGGET) * curvature.diag_embed()
     apart = offsets[..., :, None, :] - offsets[..., None, :, :]
-    noise = ((NUGGET + doubts * (0.5 + doubts))[..., None] * curvature).flatten(-2)
+    noise = ((NUGGET + doubts * (_SLOPE_ERROR + doubts))[..., None] * curvature).flatten(-2)
     factor = torch.linalg.cholesky(point_by_point(gradient_blocks(apart, curvature)) + noise.diag_embed())
     shared = gradient_blocks(offsets, curvature).flatten(-3, -2)
     solved = torch.cholesky_solve(torch.cat([shared, values.flatten(-2)[..., None]], -1), factor)

@@ -24,7 +24,7 @@ _LEAST_STEPS = 3
 _ROUNDS, _AGREEMENT = 10, 0.1
 # One pass cannot show how much a second will differ from it, through calibration and detail that the kernel lacks.
 # So the fitted noise is at least this share of the anomalies' deviation.
-LEAST_NOISE = 0.15
+_LEAST_NOISE = 0.25
 
 
 class FieldScales(NamedTuple):
@@ -55,7 +55,7 @@ def fit_scales(recording: Recording, given: tuple[float | None, float | None, fl
             break
     _require(scales is not None, "too short a path")
     assert scales
-    return scales._replace(noise_std=given[2] or max(scales.noise_std, LEAST_NOISE * scales.signal_std))
+    return scales._replace(noise_std=given[2] or max(scales.noise_std, _LEAST_NOISE * scales.signal_std))
 
 
 def _require(holds: bool, lack: str) -> None:
@@ -104,7 +104,11 @@ def _fit(stretches: Recording, spacing: float, shortest: float, given: tuple[flo
     def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
         with torch.inference_mode(False), torch.enable_grad():
             values = torch.tensor(logs, device=offsets.device, requires_grad=True)
-            total = _deviance(offsets.clone(), columns.clone(), *values.exp(), (spread / size) ** 2) / centred.numel()
+            length, signal, noise = values.exp()
+            total = (
+                _deviance(offsets.clone(), columns.clone(), length, signal, noise, (spread / size) ** 2)
+                / centred.numel()
+            )
             return total.item(), torch.autograd.grad(total, values)[0].cpu().numpy()
 
     limits = [(shortest / spacing, max(30.0, shortest / spacing)), (1e-3, 30.0), (1e-3, 3.0)]

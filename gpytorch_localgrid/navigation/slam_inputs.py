@@ -31,10 +31,10 @@ class Recording(NamedTuple):
         return increments(self.positions[:-1], self.rotations[:-1], self.positions[1:], self.rotations[1:], body_frame)
 
     def steps(
-        self, body_frame: bool, first: tuple[Tensor, Tensor] | None = None
+        self, increments: tuple[Tensor, Tensor], first: tuple[Tensor, Tensor] | None = None
     ) -> Iterator[tuple[tuple[Tensor, Tensor] | None, Tensor | None]]:
         """The odometry that leads to each row, and its reading."""
-        translations, turns = self.increments(body_frame)
+        translations, turns = increments
         for row, present in enumerate(self.present.tolist()):
             yield (translations[row - 1], turns[row - 1]) if row else first, self.readings[row] if present else None
 
@@ -65,6 +65,23 @@ def read_recording(
         raise ValueError(f"There are {len(positions):,} positions, but {rotations.numel() // 9:,} orientations.")
     readings = readings.where((readings.abs() < LARGEST).all(1, keepdim=True), math.nan)
     return Recording(pad(positions, (0, 3 - positions.shape[1])), rotations.expand(len(positions), 3, 3), readings)
+
+
+def read_truth(positions: Any, orientations: Any, quaternion_order: str | None, log: Recording) -> dict[str, Tensor]:
+    """Those that are given, as "true_positions", NaN where unknown, and "true_rotations"."""
+    truth = {}
+    if positions is not None:
+        values = as_tensor(positions, "true_positions").detach().to(log.positions)
+        if values.shape not in ((len(log.positions), 2), log.positions.shape):
+            raise ValueError(
+                f"true_positions must be one for each of {len(log.positions):,} rows, not {tuple(values.shape)}."
+            )
+        truth["true_positions"] = torch.cat([values, log.positions[:, values.shape[1] :]], 1)
+    if orientations is not None:
+        truth["true_rotations"] = read_rotations(orientations, quaternion_order, log.positions)
+        if truth["true_rotations"].shape != log.rotations.shape:
+            raise ValueError(f"true_orientations must be one for each of {len(log.positions):,} rows.")
+    return truth
 
 
 def read_rotations(orientations: Any, quaternion_order: str | None, like: Tensor) -> Tensor:

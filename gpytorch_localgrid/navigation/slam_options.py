@@ -5,6 +5,7 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import gpytorch
+import numpy as np
 
 from ..models import hyperparameters
 from .slam_core import Constants
@@ -49,13 +50,13 @@ def checked(options: Options) -> Options:
         ("gate", within(options.gate, 0.5, 1), "a probability between 0.5 and 1"),
         (
             "capacity",
-            isinstance(options.capacity, Integral) and within(options.capacity, 32, 2048),
-            "a whole number from 32 to 2048",
+            isinstance(options.capacity, Integral) and within(options.capacity, 16, 2048),
+            "a whole number from 16 to 2048",
         ),
         ("window", within(options.window, 1, 8), "between 1 and 8 lengthscales"),
     ):
         _require(holds, name, wanted, getattr(options, name))
-    return Options(*(value.item() if hasattr(value, "item") else value for value in options))  # type: ignore[arg-type]
+    return Options(*(np.asarray(value).item() for value in options))  # NumPy's numbers are no JSON data
 
 
 def check_scales(**scales: Any) -> None:

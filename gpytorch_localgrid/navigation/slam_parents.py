@@ -44,10 +44,10 @@ def condition_on_parents(
         best = open_[np.linalg.slogdet(after)[1].argmin()]
         theirs = 6 * best + np.arange(6)
         left, given, open_ = _given(left, theirs), np.r_[given, theirs], open_[open_ != best]
-        chosen.append(best - 1)
+        chosen.append(int(shortlist[int(best) - 1]))
     gain = np.linalg.solve(joint[given][:, given], joint[given, :6]).T
     remaining = (left[:6, :6] + left[:6, :6].T) / 2
-    return shortlist[chosen].tolist(), covariance.new_tensor(gain.copy()), covariance.new_tensor(remaining)
+    return chosen, covariance.new_tensor(gain.copy()), covariance.new_tensor(remaining)
 
 
 def _given(covariance: np.ndarray, rows: np.ndarray) -> np.ndarray:

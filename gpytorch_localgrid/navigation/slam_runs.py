@@ -74,7 +74,8 @@ class SLAMRun(SLAMPath):
         positions, rotations, self.covariances = (like.new_empty(count, *shape) for shape in ((3,), (3, 3), (6, 6)))
         self.statuses: list[Status] = []
         numbers, offsets = [-1] * count, torch.zeros_like(positions)
-        for row, (odometry, reading) in enumerate(recording.steps(tracker.constants.body_frame, first)):
+        increments = recording.increments(tracker.constants.body_frame)
+        for row, (odometry, reading) in enumerate(recording.steps(increments, first)):
             positions[row], rotations[row], self.covariances[row], status = tracker.step(odometry, reading)
             self.statuses.append(status)
             if nearest := tracker.filter.nearest_waypoint():
@@ -99,8 +100,8 @@ class SLAMRun(SLAMPath):
         best, moved = smoother.solve(self._start, progress)
         if moved > _UNSETTLED:
             warnings.warn(
-                f"The smoother did not settle: its last step moved the poses by {moved:.2g} lengthscales. The filter may "
-                "have closed a wrong loop, or the deviations of the odometry may not fit the log.",
+                f"The smoother did not settle: its last step moved the poses by {moved:.2g} lengthscales. The filter "
+                "may have closed a wrong loop, or the deviations of the odometry may not fit the log.",
                 AccuracyWarning,
                 stacklevel=3,
             )

@@ -103,7 +103,7 @@ class Smoother:
         return at._replace(rows=rows, values=values), self._grouped(earlier), self._grouped(nearest)
 
     def _grouped(self, neighbours: list[list[int]]) -> list[tuple[Tensor, Tensor]]:
-        groups = []
+        groups: list[tuple[Tensor, Tensor]] = []
         for count in sorted(set(map(len, neighbours))):
             members = [member for member, others in enumerate(neighbours) if len(others) == count]
             table = self.used.new_tensor([neighbours[member] for member in members]).view(len(members), count)

@@ -95,7 +95,7 @@ class WaypointFilter:
         self.slots = {number: slot for slot, number in enumerate(self.numbers)}
 
     def _neighbours(self) -> tuple[Tensor, bool]:
-        """The slots of the nearest waypoints, after recalling those that are archived, and whether this place is new."""
+        """The slots of the nearest waypoints, after recalling any that are archived, and whether this place is new."""
         distances, slots = self._nearest()
         self.archive.touch([self.numbers[slot] for slot in slots])
         wanted, recalls = self.archive.wanted(self.core.position.tolist(), distances, NEIGHBOURS, _RECALLS_PER_STEP)
@@ -109,8 +109,8 @@ class WaypointFilter:
     def _nearest(self) -> tuple[list[float], list[int]]:
         distances = ((self.means[:, 0] - self.core.position) / self.constants.lengths).norm(dim=1)
         distances, slots = (part.tolist() for part in distances.topk(min(NEIGHBOURS, len(distances)), largest=False))
-        within = [distance for distance in distances if distance < REACH]  # type: ignore[attr-defined]
-        return within, slots[: len(within)]  # type: ignore[return-value]
+        within = [distance for distance in distances if distance < REACH]
+        return within, slots[: len(within)]
 
     def _doubts(self, block: Tensor) -> Tensor:
         """The variance of each neighbour's offset, from the covariance of position, three more vectors, and them."""

@@ -13,8 +13,8 @@ from .slam_field import SPACING
 # In lengthscales: between nodes, and how far a node's function reaches.
 NODE_SPACING = 0.75
 SUPPORT = 2.5
-# Information form cannot hold a variance of zero.
-_LEAST_VARIANCE = 1e-14
+# Information form cannot hold a variance of zero, so that becomes this share of a typical one.
+_LEAST_VARIANCE = 1e-8
 # Changes to the information between weights wait, as outer products, until there are this many.
 _PENDING = 128
 # The weights' prior information is 1, so a factor below this changes nothing that matters.
@@ -31,7 +31,9 @@ class WindowFilter:
     def __init__(self, constants: Constants, core: Core, variances: Tensor, radius: float) -> None:
         self.constants, self.core, self.radius = constants, core, radius
         self.origin = core.position.clone()
-        self.own = variances.clamp(min=_LEAST_VARIANCE).reciprocal().diag()  # of the core
+        step = constants.odometry_std.maximum(1e-3 * pad(constants.lengths, (0, 3), value=0.1)).square()
+        least = _LEAST_VARIANCE * torch.cat([step, constants.anomaly.expand(6), step]).detach()
+        self.own = variances.maximum(least).reciprocal().diag()  # of the core
         self.across = variances.new_zeros(CORE, 0)  # between the core and the weights
         self.weights, self.nodes = variances.new_zeros(0), variances.new_zeros(0, 3, dtype=torch.long)
         self.pending, self.signs = variances.new_zeros(0, 0), variances.new_zeros(0)

@@ -1,0 +1,61 @@
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from . import odometry, options
+from .console import progress
+
+
+class Method(StrEnum):
+    WAYPOINTS = "waypoints"
+    WINDOW = "window"
+
+
+def run(
+    log_file: odometry.LogFile,
+    output: odometry.Trajectory,
+    position_std: odometry.PositionStd = None,
+    rotation_std: odometry.RotationStd = None,
+    increments: odometry.Increments = None,
+    smooth: Annotated[bool, typer.Option("--smooth", help="Afterwards, optimise the whole path and map.")] = False,
+    target: Annotated[str | None, typer.Option(metavar="MX,MY,MZ", help="The magnetometer's three columns.")] = None,
+    lengthscale: Annotated[float | None, typer.Option(metavar="L", help="Of the field. Fitted unless given.")] = None,
+    signal_std: Annotated[float | None, typer.Option(metavar="S", help="Of the field's anomalies. Likewise.")] = None,
+    noise_std: Annotated[float | None, typer.Option(metavar="S", help="Of a reading's components. Likewise.")] = None,
+    method: Annotated[Method, typer.Option(help="window is the published filter, for comparison.")] = Method.WAYPOINTS,
+    device: options.Device = "cpu",
+) -> None:
+    """Remove the drift from a log's odometry while mapping the magnetic field. The map goes beside the path, as .lgm.
+
+    The log has the columns t; px, py, pz; qw, qx, qy, qz; and the body-frame field mx, my, mz in any unit.
+    """
+    picture = odometry.picture_beside(output, [log_file])
+    if output.suffix.lower() == ".lgm":
+        raise ValueError(f"-o names the trajectory, as in {output.with_suffix('.tum')}. The map goes beside it.")
+    scales = {"lengthscale": lengthscale, "signal_std": signal_std, "noise_std": noise_std}
+    for name, value in scales.items():
+        if value is not None:
+            options.positive(value, f"--{name.replace('_', '-')}")
+
+    from . import localizing, slamming, steps
+
+    map_file: Path | None = slamming.map_beside(output, log_file) if picture else None
+    log = slamming.read(log_file, target)
+    motion = localizing.motion_options(log, position_std, rotation_std, increments)
+    recording = slamming.recording(log, steps.usable_device(device))
+    slam = slamming.fitted(log, recording, scales, motion | {"method": str(method)})
+    with progress("Filtering") as show:
+        online = slam.run(*recording, progress=show)
+    slamming.report(slam, online)
+    paths = {"online estimate": online}
+    if smooth:
+        with progress("Smoothing") as show:
+            paths = {"smoothed": online.smooth(show), **paths}  # type: ignore[dict-item]
+    best = next(iter(paths.values()))
+    figure = slamming.figure(log, paths) if picture else None
+    odometry.write_path(output, log.times, best.positions, best.rotations, figure)
+    if map_file:
+        steps.solve(best.map)
+        steps.write(best.map, map_file)
