@@ -111,7 +111,10 @@ def poses(gp: BaseMap[Any], log: Log) -> tuple[Tensor, Tensor | None]:
 
 
 def report(track: Track, surveyed: bool) -> None:
-    print(f"Position uncertainty: {float(track.spreads.median()):.3g} (median), {track.spreads[-1]:.3g} at the end.")
+    if surveyed:
+        print(f"Position uncertainty: {track.spreads.median():.3g} (median), {track.spreads[-1]:.3g} at the end.")
+    else:
+        print("With no map, drift is corrected only where the path meets itself, and the error is not known.")
     shares = track.effective_shares
     print(
         f"Effective sample size: {float(shares.median()):.0%} of the particles (median), {shares.min():.0%} at least."
@@ -125,8 +128,6 @@ def report(track: Track, surveyed: bool) -> None:
             "area. If it does, try a larger --position-std or --noise-std.",
             stacklevel=1,
         )
-    if not surveyed:
-        print("With no map, drift is corrected only where the path meets itself.")
 
 
 def figure(gp: Any, log: Log, track: Track) -> Figure:

@@ -1,5 +1,6 @@
 """Follow a whole log of odometry poses and readings."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,12 +8,14 @@ import torch
 from torch import Tensor
 
 from ..models.base_map import BaseMap
+from ..models.magnetic_field_gp import MagneticFieldGP
 from .gp_localize import GPLocalize
 from .motion import IncrementMotion
 from .pose_motion import PoseMotion
 from .surveyed import SurveyedObservation
 
 _SLIP = 0.1  # of a step: the least error to assume
+_MOST_WHITE = 0.6  # of the variance of the errors; the field's own curvature looks like white noise too
 _HEADING_STD, _TILT_STD = 0.005, 0.001
 
 
@@ -45,6 +48,22 @@ def default_rotation_std(rotations: Tensor) -> list[float]:
     return [_TILT_STD * tilts, _TILT_STD * tilts, _HEADING_STD]
 
 
+@torch.no_grad()
+def observation_for(
+    gp: BaseMap[Any], readings: Tensor, turning: bool, noise_std: list[float] | None = None
+) -> SurveyedObservation:
+    """A sensor's white noise averages out, so the larger its share of the error, the more each reading counts."""
+    observation = SurveyedObservation(gp, noise_std=noise_std)
+    if turning and isinstance(gp, MagneticFieldGP):
+        readings = readings.norm(dim=1, keepdim=True)
+    if len(readings) > 2:
+        # The second differences of white noise have 6 times its variance, and their median square is 0.455 of that.
+        white = readings.diff(2, dim=0).square().nanmedian(0).values / (6 * 0.455)
+        share = (white / observation.noise_std.to(white).square()).nan_to_num().clamp(max=_MOST_WHITE).mean()
+        observation.log_correlation_length += math.log(1 - float(share))
+    return observation
+
+
 def replay(
     gp: BaseMap[Any], positions: Tensor, rotations: Tensor | None, readings: Tensor, *,
     position_std: list[float], rotation_std: list[float] | None = None, increments: str = "body",
@@ -65,7 +84,7 @@ def replay(
         motion = PoseMotion(position_std, rotation_std, increments=increments, dims=dims)
         poses = motion.states(positions, rotations.to(positions))
         controls = motion.controls(torch.cat([poses[:1], poses]))
-    fields = gp if noise_std is None else SurveyedObservation(gp, noise_std=noise_std)
+    fields = observation_for(gp, readings, rotations is not None, noise_std) if gp.num_points else gp
     localizer = GPLocalize(fields, motion, poses[0], **options)
     if search:
         localizer.search()
