@@ -54,8 +54,10 @@ def run(
         with progress("Smoothing") as show:
             paths = {"smoothed": online.smooth(show), **paths}  # type: ignore[dict-item]
     best = next(iter(paths.values()))
-    figure = slamming.figure(log, paths) if picture else None
-    odometry.write_path(output, log.times, best.positions, best.rotations, figure)
     if map_file:
         steps.solve(best.map)
+    with progress("Drawing"):
+        figure = slamming.figure(log, paths) if picture else None
+    odometry.write_path(output, log.times, best.positions, best.rotations, figure)
+    if map_file:
         steps.write(best.map, map_file)

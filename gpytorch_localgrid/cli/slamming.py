@@ -16,7 +16,8 @@ from ..io.survey import Columns
 from ..navigation.slam import MagneticSLAM
 from ..navigation.slam_inputs import Recording, read_recording
 from ..navigation.slam_runs import SLAMPath, SLAMRun
-from ..plot.paths import Samples, paths_figure
+from ..plot.path_field import field_along
+from ..plot.paths import paths_figure
 from . import options
 from .console import progress
 
@@ -106,8 +107,8 @@ def report(slam: MagneticSLAM, run: SLAMRun) -> None:
 
 
 def figure(log: Log, paths: Mapping[str, SLAMPath]) -> Figure:
-    """Over the field at the first path's waypoints."""
-    places, fields, _ = next(iter(paths.values()))._waypoints
+    """Over the first path's map."""
     estimates = {name: path.positions[:, :2] for name, path in paths.items()}
-    label = f"magnitude of {', '.join(log.field_names)}"
-    return paths_figure(log.positions[:, :2], estimates, Samples(places, fields), label)
+    best = next(iter(paths.values()))
+    background = field_along(best.map, best.positions)
+    return paths_figure(log.positions[:, :2], estimates, background, f"magnitude of {', '.join(log.field_names)}")
