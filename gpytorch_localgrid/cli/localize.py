@@ -39,11 +39,11 @@ def run(
     from . import localizing
 
     gp, log = localizing.read(log_file, map_file, target, device)
-    motion = localizing.motion_options(log, position_std, rotation_std, increments)
+    settings = localizing.motion_options(log, position_std, rotation_std, increments)
     noise = localizing.noise_std(gp, noise_std, log.field_names)
     positions, rotations = localizing.poses(gp, log)
     with progress("Localizing") as show:
-        settings = motion | {"noise_std": noise, "search": search, "num_particles": particles, "seed": seed}
+        settings.update(noise_std=noise, search=search, num_particles=particles, seed=seed)
         track = replay(gp, positions, rotations, log.readings, progress=show, **settings)
     localizing.report(track, surveyed=map_file is not None)
     with progress("Drawing"):

@@ -60,7 +60,7 @@ def observation_for(
         # The second differences of white noise have 6 times its variance, and their median square is 0.455 of that.
         white = readings.diff(2, dim=0).square().nanmedian(0).values / (6 * 0.455)
         share = (white / observation.noise_std.to(white).square()).nan_to_num().clamp(max=_MOST_WHITE).mean()
-        observation.log_correlation_length += math.log(1 - float(share))
+        observation.log_correlation_length.add_(math.log(1 - float(share)))
     return observation
 
 
