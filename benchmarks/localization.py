@@ -218,6 +218,7 @@ if __name__ == "__main__":
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--no-singles", action="store_true", help="only all five WiFi fields together")
     parser.add_argument("--steps", type=int, default=10_000, help="the late step of the timing, beyond 500")
+    parser.add_argument("--between", type=int, default=20, help="the particles and paths between the timed steps")
     arguments = parser.parse_args()
     with torch.no_grad():
         parts[arguments.part](arguments)

@@ -1,12 +1,13 @@
 """Exact GPs on some or all of each path's readings, to stand in the filter where the online PITC belief does.
 
-The fields have RBF kernels of one lengthscale and constant means. They are the baselines of Xu et al. (2014).
+They are the baselines of Xu et al. (2014). The kernel is a scaled GraphKernel, or RBF of one lengthscale per field.
 """
 
 import copy
 
 import torch
 
+from gpytorch_localgrid import GraphKernel
 from gpytorch_localgrid.models.pitc_belief import Recent
 from gpytorch_localgrid.models.pitc_prior import SupportPrior
 
@@ -31,12 +32,15 @@ class SubsetBelief:
         count, dims = len(fields.likelihood.noise), fields.support.shape[1]
         self.history = Recent(torch.zeros(paths, 0, dims), torch.zeros(count, 0), torch.zeros(count, 0))
         self.points, self.root, self.white = self.history.points, None, None
+        base = fields.covar_module.base_kernel
+        on_graph = isinstance(base, GraphKernel)
+        self.table = fields.covar_module(torch.arange(float(len(base.eigenvalues)))).to_dense() if on_graph else None
 
     def covariance(self, rows, columns):
-        """(fields, paths, rows, columns). An RBF kernel is written out, which is three times faster."""
+        """(fields, paths, rows, columns). Looked up or written out, since GPyTorch would take far longer."""
         kernel = self.prior.kernel
-        if type(kernel.base_kernel).__name__ != "RBFKernel":
-            return self.prior.covariance(rows, columns)
+        if self.table is not None:
+            return self.table[:, rows.long(), columns.long().mT]
         squares = torch.cdist(rows, columns).square_()
         rates = -0.5 / kernel.base_kernel.lengthscale.view(-1, 1, 1, 1) ** 2
         return (squares * rates).clamp_min_(-100).exp_().mul_(kernel.outputscale.view(-1, 1, 1, 1))

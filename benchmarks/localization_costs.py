@@ -26,7 +26,7 @@ def simulated(steps):
 
 
 def stability(options):
-    """Reading by reading, against offline PITC solved by an orthogonal factorisation of all the slices at once."""
+    """Slice by slice, against offline PITC solved by an orthogonal factorisation of all the slices at once."""
     gp, x, y = simulated(100_000)
     kernel, queries, taken = gp.covar_module, 6 * torch.rand(200, 2) - 3, 0
     root = torch.linalg.cholesky(kernel(gp.support).to_dense())
@@ -36,8 +36,8 @@ def stability(options):
 
     header("Steps", "Largest error of the mean", "Largest relative error of the variance", "Bytes")
     for count in (100, 10_000, 100_000):
-        for step in range(taken, count):
-            gp.update(x[step], y[step])
+        for step in range(taken, count, 10):
+            gp.update(x[step : step + 10], y[step : step + 10])
         taken, slices = count, x[:count].view(-1, 10, 2)
         rows = features(x[:count]).reshape(-1, 10, SUPPORT)
         blocks = torch.linalg.cholesky(kernel(slices).to_dense() - rows @ rows.mT + gp.likelihood.noise * torch.eye(10))
@@ -50,17 +50,19 @@ def stability(options):
 
 
 @torch.no_grad()
-def timed_form(form, late):
-    """Sample paths cost the same to learn whatever the particles, so between the timed steps they have only 20."""
+def timed_form(form, late, between):
+    """The filter runs with `between` particles and paths, which are repeated up to 400 for the timed steps."""
     fields, x, y = simulated(late + 100)
     motion, done, peaks, filters = lg.IncrementMotion(0.01), 0, {}, {}
     steps = list(zip(x.diff(dim=0) + 0.01 * torch.randn(len(x) - 1, 2), y[1:], strict=True))
-    tracker = lg.GPLocalize(fields, motion, x[0], num_particles=20 if form == "paths" else PARTICLES, form=form)
+    tracker = lg.GPLocalize(fields, motion, x[0], num_particles=between, form=form, num_paths=between)
 
     def twin():
-        if form != "paths":
-            return copy.deepcopy(tracker)
-        return lg.GPLocalize(copy.deepcopy(tracker.observation), motion, tracker.states.repeat(PARTICLES // 20, 1))
+        observation, repeats = copy.deepcopy(tracker.observation), torch.arange(PARTICLES) % between
+        observation.belief = observation.belief.selected(repeats)
+        if form == "paths":
+            observation.ends = observation.ends[repeats]
+        return lg.GPLocalize(observation, motion, tracker.states[repeats])
 
     def seconds(subject, start, count):
         return stopwatch(lambda: [subject.step(*step) for step in steps[start : start + count]])[0] / count
@@ -70,7 +72,7 @@ def timed_form(form, late):
         done, filters[stop] = stop, pickle.dumps(twin())
         seconds(twin(), stop, 20)
         peaks[stop] = peak_gigabytes()
-    rounds = [{stop: seconds(pickle.loads(filters[stop]), stop, 30) for stop in filters} for _ in range(3)]
+    rounds = [{stop: seconds(pickle.loads(filters[stop]), stop, 20) for stop in filters} for _ in range(3)]
     times = {stop: statistics.median(each[stop] for each in rounds) for stop in filters}
 
     full, paths = pickle.loads(filters[500]), x[1:501] + 0.01 * torch.randn(PARTICLES, 500, 2)
@@ -80,7 +82,7 @@ def timed_form(form, late):
         times,
         {stop: len(data) for stop, data in filters.items()},
         peaks,
-        seconds(full, 500, 3 if form == "paths" else 10),
+        seconds(full, 500, 1 if form == "paths" else 5),
     )
 
 
@@ -91,7 +93,7 @@ def timing(options):
     results = {}
     for form in options.forms:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            results[form] = pool.submit(timed_form, form, late).result()
+            results[form] = pool.submit(timed_form, form, late, options.between).result()
         names = {"Time, ms": 1e3, "The filter's state, MB": 1e-6, "The process's peak, GB": 1}
         for (name, unit), values in zip(names.items(), results[form], strict=False):
             row(form, name, unit * values[100], unit * values[late], values[late] / values[100])
