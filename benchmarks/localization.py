@@ -72,7 +72,9 @@ def together(singles):
 
 def track(fields, motion, start, controls, readings, seed, form="particles", paths=1, subset=None):
     """The estimated states. With `subset`, a baseline takes the place of the online PITC belief."""
-    tracker = lg.GPLocalize(fields, motion, start, num_particles=PARTICLES, form=form, num_paths=paths, seed=seed)
+    tracker = lg.GPLocalize(
+        fields, motion, start, num_particles=PARTICLES, form=form, num_paths=paths, recover=False, seed=seed
+    )
     if subset:
         tracker.observation.belief = SubsetBelief(fields, paths if form == "paths" else PARTICLES, subset)
     return torch.stack([tracker.step(*step).state for step in zip(controls, readings, strict=True)])

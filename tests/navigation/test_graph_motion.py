@@ -32,7 +32,7 @@ def test_real_speeds_place_a_simulated_vehicle(public_data):
     nodes, motion, generator = torch.arange(len(speeds)), lg.GraphMotion(adjacency), torch.Generator().manual_seed(0)
     kernel = scaled(lg.GraphKernel(adjacency), 1.0, speeds.var().item())
     fields = lg.OnlinePITC(kernel, gaussian(1.0), constant(speeds.mean().item()), support=nodes).update(nodes, speeds)
-    informed, blind = (lg.GPLocalize(fields, motion, [0], num_particles=300, learn=False) for _ in range(2))
+    informed, blind = (lg.GPLocalize(fields, motion, [0], num_particles=300, recover=False) for _ in range(2))
     state, errors = tensor([[0]]), []
     for _ in range(60):
         node = int(state := motion.sample(state, None, generator))
