@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..models.curl_free import gradient_blocks, point_by_point
-from .slam_core import Constants
+from .slam_core import Constants, cross_matrices
 
 NEIGHBOURS = 12
 # In lengthscales: how far a waypoint is still used, and how far a place must be from all of them to become one.
@@ -24,7 +24,7 @@ class Interpolation(NamedTuple):
     Attributes:
         mean: (3,).
         covariance: (3, 3), given the waypoints.
-        slopes: (3, 3 + 6 n) of the mean: in the place, then in each waypoint's place and value.
+        slopes: (3, 6 + 6 n) of the mean: in the place and the rotation there, then in each waypoint's place and value.
     """
 
     mean: Tensor
@@ -38,6 +38,7 @@ def interpolate(offsets: Tensor, values: Tensor, doubts: Tensor, constants: Cons
     Moving a waypoint is treated as changing its value along the mean's slope there. The slope in the place is minus
     the sum of those in the waypoints' places, so that moving all alike changes nothing: no reading can then seem to
     tell where the map as a whole lies, which is what makes an EKF over fixed basis functions overconfident.
+    The slope in the rotation makes up what the others miss of a turn of the whole map, for the same reason.
 
     Args:
         doubts: (..., n) variances of the offsets, summed over the axes, in squared lengthscales. What a linear model
@@ -53,8 +54,10 @@ def interpolate(offsets: Tensor, values: Tensor, doubts: Tensor, constants: Cons
     weights, amounts = solved[..., :3], solved[..., 3].unflatten(-1, (-1, 3))
     by_value = weights.unflatten(-2, (-1, 3))
     by_place = _mean_slopes(apart, amounts, curvature) @ by_value
-    slopes = torch.cat([by_place.sum(-3), torch.cat([-by_place, by_value], -2).flatten(-3, -2)], -2).mT
+    theirs = torch.cat([-by_place, by_value], -2).flatten(-3, -2).mT
     mean = (values.flatten(-2)[..., None, :] @ weights)[..., 0, :]
+    turning = theirs @ cross_matrices(torch.stack([offsets, values], -2)).flatten(-4, -2) - cross_matrices(mean)
+    slopes = torch.cat([by_place.sum(-3).mT, turning, theirs], -1)
     return Interpolation(mean, prior - constants.potential * shared.mT @ weights, slopes)
 
 

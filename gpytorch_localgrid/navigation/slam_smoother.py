@@ -154,7 +154,7 @@ class Smoother:
         offsets = at.positions[at.rows[neighbours]] - at.positions[rows, None]
         field = interpolate(offsets, at.values[neighbours], doubt * offsets.norm(dim=-1).sign(), self.constants)
         theirs = torch.stack([_pose(at.rows[neighbours]), _value(at, neighbours)], -1).flatten(1)
-        return field, torch.cat([_pose(rows)[:, None], theirs], 1)
+        return field, torch.column_stack([_pose(rows), _pose(rows) + 1, theirs])
 
     def _in_world(self, at: Solution, rows: Tensor) -> Tensor:
         return (at.rotations[rows] @ (self.readings[rows] - at.core[BIAS])[..., None])[..., 0]

@@ -46,11 +46,14 @@ class WaypointFilter:
         columns = torch.cat([self._rows[: 3 * (BIAS + 1)], self._slot_rows[near].flatten()])
         rows = self.covariance.index_select(0, columns)
         block = rows.index_select(1, columns)
-        field = interpolate(
-            self.means[near, 0] - self.core.position, self.means[near, 1], self._doubts(block), self.constants
-        )
+        offsets, values = self.means[near, 0] - self.core.position, self.means[near, 1]
+        field = interpolate(offsets, values, self._doubts(block), self.constants)
         residual, core_slopes = self.core.residual(reading, field.mean)
-        slopes = torch.cat([field.slopes[:, :3], core_slopes, field.slopes[:, 3:]], 1)
+        # Earth's field and the bias do not enter the anomaly.
+        field = field._replace(
+            slopes=torch.cat([field.slopes[:, :POSE], block.new_zeros(3, 6), field.slopes[:, POSE:]], 1)
+        )
+        slopes = field.slopes + pad(core_slopes, (3, 6 * len(near)))
         predicted, noise = slopes @ block @ slopes.T, self.constants.noise * self.core.identity
         alone = Innovation(residual, predicted + field.covariance + noise)
         # What the neighbours leave open becomes a state at a new waypoint. Elsewhere successive readings share it.
@@ -122,8 +125,7 @@ class WaypointFilter:
         self, field: Interpolation, near: Tensor, shared: Tensor, columns: Tensor, rows: Tensor
     ) -> Tensor:
         """Make one here. `shared` is the reading's covariance with all states; it is returned with the new ones."""
-        slopes = torch.cat([field.slopes[:, :3], field.slopes.new_zeros(3, 9), field.slopes[:, 3:]], 1)
-        slopes = torch.cat([pad(self.core.identity, (0, len(columns) - 3)), slopes])
+        slopes = torch.cat([pad(self.core.identity, (0, len(columns) - 3)), field.slopes])
         new_rows, left_open = slopes @ rows, pad(field.covariance, (3, 0, 3, 0))
         own, with_reading = new_rows[:, columns] @ slopes.T + left_open, shared[:, columns] @ slopes.T + left_open[3:]
         number = self.archive.announce([self.numbers[slot] for slot in near.tolist()])

@@ -154,6 +154,8 @@ class WaypointEKF(DenseFilter):
             local = jacobian(lambda shift, at=places[number]: kernel(at + shift[None], places) @ inverse @ values, 3)
             moved = picks[21 + 6 * slot :][:3] - local @ (picks[18 + 6 * slot :][:3] - picks[:3])
             slopes += weights[:, 3 * number :][:, :3] @ moved
+        turned = np.concatenate([-cross(vector) for vector in self.x.reshape(-1, 3)])
+        slopes[:, 3:6] = -cross(weights @ values) - slopes @ turned  # so that the anomaly turns with the world
         return weights @ values, slopes, 1.001 * EYE - weights @ kernel(places, here), not (distances <= 0.5).any()
 
     def correct(self, reading, redundancy):
