@@ -27,6 +27,8 @@ bench: $(VENV)/.extra-bench
 	$(BIN)/python benchmarks/gmrf_lattice.py
 	$(BIN)/python benchmarks/fusion.py
 	$(BIN)/python benchmarks/arrays.py
+	$(BIN)/python benchmarks/slam.py cost
+	$(BIN)/python benchmarks/slam.py coverage
 
 $(VENV)/.core: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=...")'

@@ -29,7 +29,9 @@ if TYPE_CHECKING:
     from .navigation.gp_localize import GPLocalize
     from .navigation.graph_motion import GraphMotion
     from .navigation.motion import IncrementMotion, OdometryMotion
+    from .navigation.pose_motion import PoseMotion
     from .navigation.slam import MagneticSLAM
+    from .navigation.surveyed import SurveyedObservation
     from .occupancy.raster import CellState, Frontier, OccupancyGrid
     from .occupancy.sensor import SensorModel
     from .operators.block_tridiagonal import BlockTridiagonalLinearOperator
@@ -68,7 +70,9 @@ __all__ = [
     "OccupancyGrid",
     "OdometryMotion",
     "OnlinePITC",
+    "PoseMotion",
     "SensorModel",
+    "SurveyedObservation",
     "WhittleMaternKernel",
     "calibrate_magnetometers",
     "fit",
@@ -109,6 +113,8 @@ _HOMES = {
     "GraphKernel": ".kernels.graph_kernel",
     "GraphMotion": ".navigation.graph_motion",
     "MagneticSLAM": ".navigation.slam",
+    "PoseMotion": ".navigation.pose_motion",
+    "SurveyedObservation": ".navigation.surveyed",
     "fit": ".models.fitting",
     "load": ".io.map_file",
     "save": ".io.map_file",

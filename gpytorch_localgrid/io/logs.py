@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import roma  # type: ignore[import-untyped, unused-ignore]
+import roma
 import torch
 from torch import Tensor
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .curl_free import gradient_blocks, point_by_point
+
 _PART = 4096
 
 
@@ -24,12 +26,9 @@ class DensePrior(NamedTuple):
         """Of (n, d) points: (n outputs, n outputs), point by point."""
         scaled = self._scaled(x - x[0])
         steps = scaled[:, None] - scaled
-        values = self.variance * torch.exp(-steps.square().sum(-1) / 2)
         if self.outputs == 1:
-            return values
-        slopes = steps / self.lengths
-        shapes = self.lengths.pow(-2).diag()[:, None] - slopes.mT[..., None] * slopes[:, None]
-        return (values[:, None, :, None] * shapes).reshape(len(x) * self.outputs, -1)
+            return self.variance * torch.exp(-steps.square().sum(-1) / 2)
+        return self.variance * point_by_point(gradient_blocks(steps * self.lengths, self.lengths.pow(-2)))
 
     def weighted(self, points: Tensor, x: Tensor, weights: Tensor) -> Tensor:
         """The covariance between `points` and `x`, times (n, outputs) weights."""

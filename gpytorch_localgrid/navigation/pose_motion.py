@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-import roma  # type: ignore[import-untyped, unused-ignore]
+import roma
 import torch
 from torch import Tensor, nn
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import roma  # type: ignore[import-untyped, unused-ignore]
+import roma
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
