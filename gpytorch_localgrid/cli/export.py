@@ -41,7 +41,9 @@ def run(
     from . import gridding, steps
 
     gp = steps.open_map(map_file, device)
-    if (dims := gp._shape()[0] or 0) < 3:
+    if (dims := gp._shape()[0] or 0) > 3:
+        raise ValueError(f"{map_file} has {dims} inputs, and a picture shows at most 3. Use `localgrid predict`.")
+    if dims < 3:
         options.refuse({"--level": level, "--heights": heights}, "a 3-D map", f"{map_file} is {dims}-D")
     if isinstance(gp, OccupancyMap):
         options.refuse({"--pixels": pixels}, "a field", f"{map_file} is an occupancy map. Use --resolution")

@@ -63,6 +63,7 @@ def run(
     from ..io.survey import Columns, check_not_scans
     from ..io.tables import Table
     from ..models.occupancy_map import OccupancyMap
+    from ..models.online_pitc import OnlinePITC
     from . import building, steps
 
     check_not_scans(files)
@@ -71,6 +72,8 @@ def run(
         model = steps.open_map(like)
         if isinstance(model, OccupancyMap):
             raise ValueError(f"{like} is an occupancy map. Add to it with `localgrid update`, or drop --like.")
+        if isinstance(model, OnlinePITC):
+            raise ValueError(f"{like} is an OnlinePITC. Add to it with `localgrid update`, or drop --like.")
         columns = steps.renamed(model, inputs, target, noise)
         columns = steps.with_poses(model, columns, group, quaternion)
         survey = steps.read(files, columns, skip_invalid, steps.deviations(model, noise_std, columns, files))

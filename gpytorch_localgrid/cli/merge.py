@@ -56,13 +56,17 @@ def _check_fields(gp: Any, other: Any, first: Path, second: Path) -> str:
     from ..models.gmrf import GMRF
     from ..models.magnetic_field_gp import MagneticFieldGP
     from ..models.noisy_input_map import NoisyInputMap
+    from ..models.online_pitc import OnlinePITC
 
     if COLUMNS in gp.metadata and COLUMNS in other.metadata:
         mine, theirs = (f"{', '.join(c.targets)} over {', '.join(c.inputs)}" for c in map(Columns.of, (gp, other)))
         if mine.casefold() != theirs.casefold():
             raise ValueError(f"{first} maps {mine}, but {second} maps {theirs}. Build one with --like the other.")
     remedy = f"Build the second with: localgrid map --like {first}"
-    kinds = {MagneticFieldGP: "a curl-free kernel", GMRF: "a Matern kernel", NoisyInputMap: "uncertain positions"}
+    if isinstance(gp, OnlinePITC):
+        remedy = "Build both in Python, with the same kernel, mean and support set."
+    kinds: dict[type, str] = {OnlinePITC: "a support set", MagneticFieldGP: "a curl-free kernel"}
+    kinds |= {GMRF: "a Matern kernel", NoisyInputMap: "uncertain positions"}
     for kind, feature in kinds.items():
         if isinstance(gp, kind) != isinstance(other, kind):
             has, lacks = (first, second) if isinstance(gp, kind) else (second, first)

@@ -13,9 +13,10 @@ from ..io.survey import CHOICE, SCORES, Columns
 from ..likelihoods.noisy_input import NoisyInputLikelihood
 from ..models.base_map import BaseMap
 from ..models.gmrf import GMRF
-from ..models.hyperparameters import Hyperparameters
+from ..models.hyperparameters import Hyperparameters, natural_values, show
 from ..models.magnetic_field_gp import MagneticFieldGP
 from ..models.occupancy_map import OccupancyMap
+from ..models.online_pitc import OnlinePITC
 from ..models.surveying import AnyMap, anomaly_std
 from ..spde.fields import fields_of
 from ..spde.lattice_domain import LatticeDomain
@@ -45,6 +46,12 @@ def print_hyperparameters(gp: AnyMap) -> None:
         print(gp.metadata[CHOICE])
     if isinstance(gp, MagneticFieldGP):
         return _print_magnetic(gp, columns)
+    if isinstance(gp, OnlinePITC):
+        print(f"{', '.join(columns.targets)}: online PITC, in slices of {gp._slice_size}")
+        for module in (fixed.kernel, fixed.likelihood, fixed.mean):
+            for name, value in natural_values(module).items():
+                print(f"  {name}  {show(value)}")
+        return
     for output, name in enumerate(columns.targets):
         if isinstance(gp, GMRF):
             _print_fields(name, fixed, output, columns.inputs)
@@ -59,7 +66,9 @@ def print_hyperparameters(gp: AnyMap) -> None:
 
 
 def print_nodes(gp: AnyMap) -> None:
-    if isinstance(gp, MagneticFieldGP) and gp._content:
+    if isinstance(gp, OnlinePITC):
+        print(f"Support set: {counted(len(gp.support), 'point')}")
+    elif isinstance(gp, MagneticFieldGP) and gp._content:
         count = sum(len(field.store.nodes) * field.store.nodes.tile_size for field in gp._content.fields)
         print(f"Lattice: {count:,} nodes, {gp._content.design.spacing:.2g} lengthscales apart")
     elif not isinstance(gp, GMRF):

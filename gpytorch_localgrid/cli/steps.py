@@ -38,6 +38,8 @@ def open_map(path: Path, device: str = "cpu") -> AnyMap | OccupancyMap[Any]:
     gp = load_map(path).to(usable_device(device))
     if not gp.num_points:
         raise ValueError(f"{path} holds no measurements yet. Add some with: localgrid update")
+    if getattr(gp, "_num_paths", None):
+        raise ValueError(f"{path} holds a map for each of several paths. Query it from Python.")
     return gp
 
 

@@ -66,7 +66,8 @@ class Columns:
         targets = ["value"] if (outputs or 1) == 1 else [f"value{number + 1}" for number in range(outputs or 1)]
         if isinstance(gp, MagneticFieldGP):
             targets = ["mx", "my", "mz"][: outputs or 3]
-        return cls(list("xyz"[: dims or 2]), ["occupied"] if isinstance(gp, OccupancyMap) else targets)
+        inputs = [f"x{axis + 1}" for axis in range(dims)] if dims and dims > 3 else list("xyz"[: dims or 2])
+        return cls(inputs, ["occupied"] if isinstance(gp, OccupancyMap) else targets)
 
     @property
     def numeric(self) -> list[str]:

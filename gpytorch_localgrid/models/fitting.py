@@ -19,6 +19,7 @@ from .inputs import Batch
 from .local_grid_gp import LocalGridGP
 from .magnetic_field_gp import MagneticFieldGP
 from .occupancy_map import OccupancyMap
+from .online_pitc import OnlinePITC
 from .patch_likelihood import PatchLikelihood, named_modules
 
 # The log likelihood per measurement by which a smoother kernel must win. It costs three times as much to solve, and
@@ -55,6 +56,8 @@ def fit(
         progress: called after each evaluation of the likelihood.
         orientations, quaternion_order, groups, centres: as for the map's `update`, if that takes them.
     """
+    if isinstance(gp, OnlinePITC):
+        raise TypeError("An OnlinePITC learns by an optimiser's steps on its log_marginal_likelihood, not by fit.")
     readings = Readings(x, y, noise, skip_invalid, orientations, quaternion_order, groups, centres)
     if not isinstance(gp, MagneticFieldGP) and (orientations is not None or quaternion_order is not None):
         raise TypeError(f"Orientations turn the readings of a MagneticFieldGP, not of a {type(gp).__name__}.")

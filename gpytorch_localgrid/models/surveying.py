@@ -15,6 +15,7 @@ from .gmrf import GMRF
 from .hyperparameters import mean_values, noise_variances
 from .local_grid_gp import LocalGridGP
 from .magnetic_field_gp import MagneticFieldGP
+from .online_pitc import OnlinePITC
 
 AnyMap = LocalGridGP | GMRF | CoupledMap
 
@@ -38,6 +39,8 @@ def shortest_lengths(gp: AnyMap) -> np.ndarray:
     if isinstance(gp, GMRF):
         return np.min([field.lengths.tolist() for field in fields_of(gp.covar_module)], axis=0)
     assert gp._content
+    if isinstance(gp, OnlinePITC):
+        return np.full(gp._content.dims, gp._content.finest if gp._content.finest < np.inf else 1.0)
     return gp._content.profile.lengths if isinstance(gp, CoupledMap) else gp._content.fields[0].basis.profile.lengths
 
 

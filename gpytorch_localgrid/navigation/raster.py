@@ -21,6 +21,13 @@ def query(gp: BaseMap[Any], positions: Tensor) -> tuple[Tensor, Tensor]:
     return posterior.mean.reshape(len(positions), -1), posterior.variance.reshape(len(positions), -1)
 
 
+def query_nodes(gp: BaseMap[Any], positions: Tensor) -> tuple[Tensor, Tensor]:
+    """Likewise on a graph, where many particles share a node."""
+    nodes, places = positions.unique(dim=0, return_inverse=True)
+    mean, variance = query(gp, nodes)
+    return mean[places], variance[places]
+
+
 class FieldRaster:
     """Interpolates between nodes `steps` apart. It asks the map for a tile of them when a position first falls there.
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import counted
+from ..kernels.graph_kernel import GraphKernel
 from ..models.base_map import BaseMap
 from ..models.coupled_map import CoupledMap
 from ..models.gmrf import GMRF
@@ -19,7 +20,7 @@ from ..models.magnetic_field_gp import MagneticFieldGP
 from ..models.occupancy_map import OccupancyMap
 from ..models.surveying import anomaly_std, shortest_lengths
 from .motion import MotionModel, log_parameter
-from .raster import FieldRaster, query
+from .raster import FieldRaster, query, query_nodes
 
 _NODES_PER_LENGTH = 6
 _MISFIT = 0.15  # of the field's deviation: what a map may be off by without knowing
@@ -48,7 +49,8 @@ class SurveyedObservation(nn.Module):
         check_map(gp)
         self._maps = (gp,)  # in a tuple, so that it is no submodule
         self.lengths, self._signal_variance = _lengths(gp), signal_variance(gp)
-        self._lookup = functools.partial(query, gp) if (steps := _steps(gp)) is None else FieldRaster(gp, steps)
+        direct = functools.partial(query_nodes if _is_on_graph(gp) else query, gp)
+        self._lookup = direct if (steps := _steps(gp)) is None else FieldRaster(gp, steps)
         count = len(self._signal_variance)
         if noise_std is None:
             if (noise := noise_variances(gp.likelihood)) is None:
@@ -115,8 +117,14 @@ def check_map(gp: Any) -> None:
         raise ValueError("An OnlinePITC with num_paths is many maps. Localize in one that was made without it.")
 
 
+def _is_on_graph(gp: Any) -> bool:
+    return any(isinstance(part, GraphKernel) for part in gp.covar_module.modules())
+
+
 def _lengths(gp: Any) -> np.ndarray | None:
-    """The shortest lengthscale on each axis; None for a kernel without one."""
+    """The shortest lengthscale on each axis; None for a kernel without one, or on a graph, whose inputs only name."""
+    if _is_on_graph(gp):
+        return None
     if isinstance(gp, LocalGridGP) and gp._content:
         return np.min([field.basis.profile.lengths for field in gp._content.fields], axis=0)
     if isinstance(gp, GMRF | CoupledMap):

@@ -32,7 +32,7 @@ def test_real_speeds_place_a_simulated_vehicle(public_data):
     nodes, motion, generator = torch.arange(len(speeds)), lg.GraphMotion(adjacency), torch.Generator().manual_seed(0)
     kernel = scaled(lg.GraphKernel(adjacency), 1.0, speeds.var().item())
     fields = lg.OnlinePITC(kernel, gaussian(1.0), constant(speeds.mean().item()), support=nodes).update(nodes, speeds)
-    informed, blind = (lg.GPLocalize(fields, motion, [0], num_particles=300, recover=False) for _ in range(2))
+    informed, blind = (lg.GPLocalize(fields, motion, [0], num_particles=300) for _ in range(2))
     state, errors = tensor([[0]]), []
     for _ in range(60):
         node = int(state := motion.sample(state, None, generator))
@@ -40,3 +40,18 @@ def test_real_speeds_place_a_simulated_vehicle(public_data):
         errors.append([motion.distances[int(estimate.state), node] for estimate in estimates])
     with_speeds, without = tensor(errors).mean(0)
     assert with_speeds < 0.7 * without
+
+
+def test_the_numbering_of_the_nodes_does_not_change_how_much_a_reading_counts():
+    found = []
+    for order in (torch.arange(12), 5 * torch.arange(12) % 12):
+        ring = torch.zeros(12, 12).index_put((order, order.roll(-1)), torch.ones(12))
+        speeds = (torch.arange(12) * math.pi / 6).sin()
+        fields = lg.OnlinePITC(scaled(lg.GraphKernel(ring), 6.0, 1.0), gaussian(0.3), support=order).update(
+            order, speeds
+        )
+        localizer = lg.GPLocalize(fields, lg.GraphMotion(ring), order[:, None], recover=False)
+        for _ in range(2):
+            localizer.step(None, math.nan)
+        found.append(localizer.observation.log_likelihood(order[:, None].double(), tensor([0.5])))
+    torch.testing.assert_close(*found)
