@@ -1,6 +1,7 @@
 """Turn what users pass to SLAM into float64 tensors in 3-D, or say what is wrong with it."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -8,8 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..models.inputs import LARGEST, as_tensor, name_rows
+from .._errors import AccuracyWarning
+from ..models.inputs import LARGEST, as_tensor, name_rows, warn_if_coarse
 from ..models.rotations import as_rotations
+
+Pose = tuple[Tensor, Tensor]
 
 
 class Recording(NamedTuple):
@@ -25,6 +29,14 @@ class Recording(NamedTuple):
 
     def part(self, rows: slice | Tensor) -> "Recording":
         return Recording(*(values[rows] for values in self))
+
+    def without_repeats(self) -> "Recording":
+        """A reading that equals the last is one held over by a slow or stuck sensor, unless all are equal."""
+        rows = self.present.nonzero()[:, 0]
+        held = rows[1:][(self.readings[rows].diff(dim=0) == 0).all(1)]
+        return (
+            self._replace(readings=self.readings.index_fill(0, held, math.nan)) if len(held) < len(rows) - 1 else self
+        )
 
     def increments(self, body_frame: bool) -> tuple[Tensor, Tensor]:
         """The (n - 1, 3) translations and (n - 1, 3, 3) turns between rows."""
@@ -58,12 +70,14 @@ def read_recording(
             "SLAM takes (n, 3) or (n, 2) positions and (n, 3) readings, not "
             f"{tuple(positions.shape)} and {tuple(readings.shape)}."
         )
+    if not len(positions):
+        raise ValueError("The log has no rows.")
     if (bad := ~(positions.abs() < LARGEST).all(1)).any():
         raise ValueError(f"positions are NaN or infinite in {name_rows(bad)}. Only readings may be missing.")
     rotations = read_rotations(orientations, quaternion_order, positions)
     if orientations is not None and rotations.shape != (len(positions), 3, 3):
         raise ValueError(f"There are {len(positions):,} positions, but {rotations.numel() // 9:,} orientations.")
-    readings = readings.where((readings.abs() < LARGEST).all(1, keepdim=True), math.nan)
+    readings = readings.where(((readings.abs() < LARGEST).all(1) & readings.any(1))[:, None], math.nan)
     return Recording(pad(positions, (0, 3 - positions.shape[1])), rotations.expand(len(positions), 3, 3), readings)
 
 
@@ -93,7 +107,12 @@ def read_rotations(orientations: Any, quaternion_order: str | None, like: Tensor
     one_quaternion = values.shape == (4,) and like.dim() == 1
     if quaternion_order is not None or one_quaternion or (values.dim() > 1 and values.shape[-1] > 2):
         return as_rotations(values, 3, quaternion_order)
-    return pad(as_rotations(values, 2), (0, 1, 0, 1)) + identity[2].diag()
+    rotations = pad(as_rotations(values, 2), (0, 1, 0, 1)) + identity[2].diag()
+    # Radians pass a full turn only if they are never wrapped, and then they do not leap.
+    beyond = values.dim() and len(values) == values.numel() > 1 and values.abs().max() > 2.01 * math.pi
+    if beyond and values.diff(dim=0).abs().max() > math.pi / 2:
+        raise ValueError(f"The headings reach {values.abs().max():.4g}, which looks like degrees. Give radians.")
+    return rotations
 
 
 def read_pose(
@@ -120,12 +139,52 @@ def read_odometry(odometry: Any, quaternion_order: str | None, device: torch.dev
 
 
 def read_reading(reading: Any, device: torch.device) -> Tensor | None:
-    """None if it is missing, in whole or in part."""
+    """None if it is missing, in whole or in part. Drivers write zeros for a sample that they did not get."""
     if reading is None:
         return None
     values = as_tensor(reading, "reading").detach().to(device, torch.float64)
+    if values.dim() == 0 and values.isnan():
+        return None
     if values.shape != (3,):
         raise ValueError(
             f"A reading is the field's 3 components in the body frame, not of shape {tuple(values.shape)}."
         )
-    return values if all(abs(value) < LARGEST for value in values.tolist()) else None
+    components = values.tolist()
+    return values if any(components) and all(abs(value) < LARGEST for value in components) else None
+
+
+def check_start(start: Pose, first_row: Pose) -> None:
+    """What `reset` was told, other than the origin and no rotation, must not be dropped for a log's first pose."""
+    position, rotation = start
+    moved = position.any() and not torch.allclose(position, first_row[0], rtol=1e-7, atol=0)
+    turned = not torch.equal(rotation, torch.eye(3).to(rotation)) and (rotation - first_row[1]).abs().max() > 1e-6
+    if moved or turned:
+        raise ValueError(
+            "run() starts at the log's first pose, but reset() was given another. Move the log's poses there, or call "
+            "reset() without a pose."
+        )
+
+
+def warn_if_restarted(start: Pose, last_row: Pose, first_row: Pose) -> None:
+    if all(map(torch.equal, start, first_row)) and not torch.equal(last_row[0], first_row[0]):
+        warnings.warn(
+            "This log starts where the first one did, but is taken as the rows that follow the last, with one step "
+            "leading back. To start anew, call reset() first.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+
+
+def warn_if_rounded(positions: Any, lengthscale: float) -> None:
+    values = as_tensor(positions, "positions")
+    warn_if_coarse(values.abs().max().item(), torch.finfo(values.dtype).eps, lengthscale / 2)
+
+
+def warn_if_faint(signal_std: float, noise_std: float, fitted: bool) -> None:
+    if fitted and signal_std < noise_std / 2:
+        warnings.warn(
+            f"The fit finds anomalies of only {signal_std:.2g} under noise of {noise_std:.2g}, so little drift will be "
+            "removed. Check that the magnetometer's axes are those of the orientation, and any values you gave.",
+            AccuracyWarning,
+            stacklevel=4,
+        )

@@ -16,6 +16,7 @@ from gpytorch_localgrid.navigation.simulation import EARTH_FIELD, laps
 from .walks import STD, error, new_slam, walk
 
 SHORT = walk(laps(1, 1.2, 0.25))
+FIRST, NEXT = SHORT.log.part(slice(4)), SHORT.log.part(slice(4, 8))
 
 
 def assert_close(first, second, tolerance=1e-9):
@@ -74,6 +75,64 @@ def test_it_finds_the_bias_and_its_map_is_the_field(tmp_path):
     assert isinstance(gp, lg.MagneticFieldGP)
     assert gp.metadata["sensor_bias"] == slam.sensor_bias.tolist()
     assert (gp(truth.positions[::4]).mean - truth.fields[::4]).square().mean().sqrt() < 0.3
+
+
+def test_three_zeros_are_a_missing_reading():
+    run = new_slam().run(*FIRST._replace(readings=FIRST.readings * torch.tensor([[0], [1], [0], [1]])))
+    assert run.statuses == ["missing", "used"] * 2
+    statuses = [new_slam().step(None, reading).status for reading in ([0, 0, 0], math.nan, [0, 0, 1])]
+    assert statuses == ["missing", "missing", "used"]
+
+
+def test_held_readings_do_not_spoil_the_fit():
+    stuck, blank = SHORT.log.readings.clone(), SHORT.log.readings.clone()
+    stuck[10:20], blank[10:20] = stuck[9], math.nan
+    first, second = (lg.MagneticSLAM.from_log(*SHORT.log[:2], readings, **STD) for readings in (stuck, blank))
+    assert torch.equal(first._constants().lengths, second._constants().lengths)
+
+
+def test_a_fit_that_finds_only_noise_warns():
+    with pytest.warns(lg.AccuracyWarning, match="little drift will be removed"):
+        lg.MagneticSLAM.from_log(SHORT.positions, None, torch.randn_like(SHORT.positions), lengthscale=1.0, **STD)
+
+
+def test_an_interrupted_run_and_a_refused_state_change_nothing():
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    slam, unbroken, other = new_slam(), new_slam(), new_slam().state_dict()
+    del other["likelihood.noise_covar.raw_noise"]
+    for part in (FIRST, NEXT):
+        with pytest.raises(KeyboardInterrupt):
+            slam.run(*part, progress=interrupt)
+        with pytest.raises(RuntimeError, match="raw_noise"):
+            slam.load_state_dict(other)
+        assert torch.equal(slam.run(*part).covariances, unbroken.run(*part).covariances)
+
+
+def test_filters_made_or_copied_under_inference_mode_go_on_outside_it():
+    with torch.inference_mode():
+        slam = new_slam()
+        slam.run(*FIRST)
+        twin = copy.deepcopy(slam)
+    slam.load_state_dict(slam.state_dict())
+    step = [0.2, 0.0, 0.0], NEXT.readings[0]
+    assert torch.equal(twin.step(*step).position, slam.step(*step).position)
+
+
+def test_a_log_is_not_misread_in_silence():
+    with pytest.raises(ValueError, match="was given another"):
+        new_slam().reset([10, 20]).run(*FIRST)
+    with pytest.raises(ValueError, match="was given another"):
+        new_slam().reset(orientation=1.0).run(*FIRST)
+    with pytest.raises(ValueError, match="looks like degrees"):
+        new_slam().run(FIRST.positions, [0, 10, 20, 30], FIRST.readings)
+    with pytest.warns(lg.AccuracyWarning, match="float32"):
+        new_slam().run((FIRST.positions + 6e6).float(), *FIRST[1:])
+    slam = new_slam().reset(NEXT.positions[0], NEXT.rotations[0])
+    assert torch.equal(slam.run(*NEXT).positions[0], NEXT.positions[0])
+    with pytest.warns(lg.AccuracyWarning, match="To start anew"):
+        slam.run(*NEXT)
 
 
 def test_a_sensor_at_rest_makes_one_waypoint_and_no_graph():
