@@ -41,13 +41,13 @@ class SLAMModule(pl.LightningModule):
         super().__init__()
         if not isinstance(slam, MagneticSLAM) or not isinstance(correction, nn.Module | None):
             raise TypeError("SLAMModule takes a MagneticSLAM, and an nn.Module or None as the correction.")
-        if any(slam.counts.values()):
-            raise ValueError("This filter has a map, which training would outdate. Save it if needed, and reset() it.")
+        _check_empty(slam)
         for name, rate in (("lr", lr), ("correction_lr", correction_lr)):
             if not isinstance(rate, Real) or not 0 <= rate < math.inf:
                 raise ValueError(f"{name} must be a finite number that is not negative, not {rate!r}.")
         self.save_hyperparameters("lr", "correction_lr")
-        self.slam, self.correction = slam, correction
+        self.slam, self.correction = slam.train(), correction
+        self._squares: dict[int, Tensor] = {}  # by data loader: the summed squared errors, and their number
 
     @staticmethod
     def windows(
@@ -79,11 +79,27 @@ class SLAMModule(pl.LightningModule):
         log = read_recording(
             positions, orientations, torch.zeros(len(positions), 3), quaternion_order, self.slam._device()
         )
+        modes = {module: module.training for module in self.modules()}
+        try:
+            increments = self.eval()._increments(log)
+        finally:
+            for module, mode in modes.items():
+                module.training = mode
         places, rotations = list(log.positions[:1]), list(log.rotations[:1])
-        for translation, turn in zip(*self._increments(log), strict=True):
+        for translation, turn in zip(*increments, strict=True):
             places.append(places[-1] + (rotations[-1] @ translation if self._body_frame else translation))
             rotations.append(rotations[-1] @ turn)
         return torch.stack(places), torch.stack(rotations)
+
+    def setup(self, stage: str) -> None:
+        """This comes before the Trainer rounds the parameters to its precision."""
+        if self.trainer.precision in ("16-true", "bf16-true"):
+            raise ValueError("SLAM trains in float64. Give the Trainer the precision 32-true or 64-true.")
+
+    def on_fit_start(self) -> None:
+        _check_empty(self.slam)
+        if not any(parameter.requires_grad for parameter in self.parameters()):
+            raise ValueError("There is nothing to train: no parameter requires gradients.")
 
     def configure_optimizers(self) -> Any:
         groups = [{"params": list(self.slam.parameters()), "lr": self.hparams["lr"]}]
@@ -97,26 +113,45 @@ class SLAMModule(pl.LightningModule):
         return losses.mean()
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
-        self._score(batch, "val")
+        self._score(batch, "val", dataloader_idx)
 
     def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
-        self._score(batch, "test")
+        self._score(batch, "test", dataloader_idx)
+
+    def on_validation_epoch_start(self) -> None:
+        self._squares = {}
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_errors("val")
+
+    def on_test_epoch_start(self) -> None:
+        self._squares = {}
+
+    def on_test_epoch_end(self) -> None:
+        self._log_errors("test")
 
     @property
     def _body_frame(self) -> bool:
         return self.slam._options.increments == "body"
 
-    def _score(self, batch: Any, stage: str) -> None:
+    def _score(self, batch: Any, stage: str, loader: int) -> None:
         for window in _each(batch):
             loss, errors = self._replay(window)
             self.log(f"{stage}_loss", float(loss), prog_bar=True, batch_size=1, sync_dist=True)
-            if len(errors):
-                error = float(errors.square().sum(1).mean().sqrt())
-                self.log(f"{stage}_error", error, prog_bar=True, batch_size=1, sync_dist=True)
+            sums = errors.new_tensor([errors.square().sum().item(), len(errors)])
+            self._squares[loader] = self._squares.get(loader, 0) + sums
+
+    def _log_errors(self, stage: str) -> None:
+        """Every process takes part, also one whose windows had no truth."""
+        for loader, own in self._squares.items():
+            total, count = self.trainer.strategy.reduce(own.clone(), reduce_op="sum").tolist()
+            if count:
+                name = f"{stage}_error" + f"/dataloader_idx_{loader}" * (len(self._squares) > 1)
+                self.log(name, math.sqrt(total / count), prog_bar=True, sync_dist=True, add_dataloader_idx=False)
 
     def _increments(self, log: Recording) -> tuple[Tensor, Tensor]:
         translations, turns = log.increments(self._body_frame)
-        if self.correction is None:
+        if self.correction is None or not len(turns):
             return translations, turns
         steps = torch.cat([translations, roma.rotmat_to_rotvec(turns)], 1)
         changes = self.correction(steps.to(next(self.correction.parameters(), steps).dtype))
@@ -129,7 +164,7 @@ class SLAMModule(pl.LightningModule):
         """The loss, and the errors of the positions whose truth is known."""
         log = Recording(*(window[name] for name in Recording._fields))
         if log.positions.dtype != torch.float64:
-            raise ValueError("SLAM trains in float64. Give the Trainer the precision 32-true or 64-true.")
+            raise ValueError("SLAM trains in float64. Leave the windows in it, as SLAMModule.windows makes them.")
         constants = self.slam._constants()
         start = window["true_rotations"][0] if "true_rotations" in window else log.rotations[0]
         tracker = Tracker(constants, self.slam._options, log.positions[0], start)
@@ -151,6 +186,11 @@ class SLAMModule(pl.LightningModule):
             floor = (0.01 * constants.lengths.detach()).square().diag()  # no truth is exact
             loss = loss + _surprise(Innovation(errors, spreads + floor))
         return loss / len(estimates), errors.detach()
+
+
+def _check_empty(slam: MagneticSLAM) -> None:
+    if slam._tracker is not None:
+        raise ValueError("This filter has a map, which training would outdate. Save it if needed, and reset() it.")
 
 
 def _each(batch: Any) -> list[Mapping[str, Tensor]]:

@@ -89,3 +89,34 @@ def test_a_checkpoint_restores_the_values_and_misuse_is_refused(tmp_path):
         Module.windows(*truth.log, true_positions=truth.positions[1:])
     with pytest.raises(ValueError, match=r"SLAMModule\.windows"):
         learner.training_step(truth.log)
+
+
+def test_a_fit_that_would_lose_values_or_a_map_is_refused_first():
+    truth, learner = walk(laps(1, 0.2, 0.3)), Module(new_slam())
+    loader = DataLoader(windows(truth, False))
+    with pytest.raises(ValueError, match="32-true"):
+        trainer(max_epochs=1, precision="bf16-true").fit(learner, loader)
+    assert torch.equal(learner.slam.position_std, new_slam().position_std)
+    with pytest.raises(ValueError, match="nothing to train"):
+        trainer(max_epochs=1).fit(Module(new_slam().requires_grad_(False)), loader)
+    learner.slam.run(*truth.log)
+    with pytest.raises(ValueError, match="has a map"):
+        trainer(max_epochs=1).fit(learner, loader)
+    assert learner.slam.counts["used"] == len(truth.positions)
+    with pytest.raises(ValueError, match="no rows"):
+        Module.windows(*truth.log.part(slice(0)))
+
+
+def test_the_correction_is_applied_without_dropout():
+    log, learner = walk(laps(1, 0.2, 0.3)).log, Module(new_slam(increments="world"), torch.nn.Dropout())
+    torch.testing.assert_close(learner.corrected(*log[:2])[0], 2 * log.positions)
+    assert learner.correction.training
+
+
+def test_the_logged_error_is_the_rms_over_rows_with_truth():
+    line = torch.arange(3.0)[:, None] * torch.tensor([1.0, 0, 0])
+    data = [Module.windows(line, None, 0 * line, true_positions=scale * line)[0] for scale in (2, 4, math.nan)]
+    loaders = [DataLoader(data), DataLoader(data[2:])]
+    first, second = trainer().test(Module(new_slam()), loaders, verbose=False)
+    assert first["test_error/dataloader_idx_0"] == pytest.approx(math.sqrt((1 + 4 + 9 + 36) / 6))
+    assert "test_error/dataloader_idx_1" not in second
