@@ -1,6 +1,7 @@
 """The steps of `localgrid slam`: finding the magnetometer in a log, and reporting on the result."""
 
 import re
+import tempfile
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,30 +10,63 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
-from .._errors import counted
-from ..io.logs import Log, padded_rotations, read_log
-from ..io.map_file import load
+from .._errors import MapSizeError, counted
+from ..io.logs import Log, padded_rotations, read_log, write_tum
+from ..io.map_file import load_map
 from ..io.survey import Columns
 from ..navigation.slam import MagneticSLAM
 from ..navigation.slam_inputs import Recording, read_recording
 from ..navigation.slam_runs import SLAMPath, SLAMRun
 from ..plot.path_field import field_along
 from ..plot.paths import paths_figure
-from . import options
+from . import options, steps
 from .console import progress
 
 # A component's name, in lower case and without separators or a unit in brackets.
 _COMPONENT = "(m|b|mag|magn|magnet|magnetometer|magnetic|(magnetic)?field)([xyz])(ut|nt|µt|mt|t|gauss)?"
 _MANY_OUTLIERS = 0.2
+_JUMP = 10  # times the speed that nine in ten steps stay below
+# In a map's metadata: the number of measurements that this command gave it.
+_WAYPOINTS = "waypoints"
 
 
 def map_beside(output: Path, log_file: Path) -> Path:
-    """The user did not name it, so it may replace only the map of an earlier run."""
+    """The user did not name it, so it may replace only the map of an earlier run, if nothing was added to that."""
     path = output.with_suffix(".lgm")
     options.check_output(path, [log_file])
-    if path.is_file() and "sensor_bias" not in load(path).metadata:
-        raise ValueError(f"The map would replace {path}, which localgrid slam did not write. Choose another -o.")
+    if path.is_file() and not _is_own(path):
+        raise ValueError(
+            f"The map would replace {path}, which localgrid slam did not write, or which has changed since. Remove "
+            "it, or choose another -o."
+        )
     return path
+
+
+def _is_own(path: Path) -> bool:
+    try:
+        gp = load_map(path)
+    except ValueError:
+        return False
+    return bool(gp.metadata.get(_WAYPOINTS) == gp.num_points)
+
+
+def write_map(path: SLAMPath, file: Path) -> None:
+    try:
+        path.map.metadata[_WAYPOINTS] = path.map.num_points
+        steps.solve(path.map)
+    except MapSizeError:
+        raise ValueError(
+            "The map would take too much memory, so only the path was written. Check that the lengthscale suits the "
+            "positions' unit, or split the log."
+        ) from None
+    steps.write(path.map, file)
+
+
+def print_path(log: Log, path: SLAMPath) -> None:
+    """Through the open stream: by its name, a file that the shell appends to would be replaced."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_tum(file := Path(folder, "path.tum"), log.times, path.positions, path.rotations)
+        print(file.read_text(), end="")
 
 
 def read(path: Path, target: str | None) -> Log:
@@ -53,14 +87,18 @@ def read(path: Path, target: str | None) -> Log:
         log = log._replace(
             readings=log.readings[:, columns], field_names=[log.field_names[column] for column in columns]
         )
-    missing = int(log.readings.isnan().any(1).sum())
+    rows, names = recording(log, log.readings.device), ", ".join(log.field_names)
+    fresh = rows.without_repeats()
+    missing, held = int((~rows.present).sum()), int((rows.present & ~fresh.present).sum())
     if missing == len(log.times):
-        raise ValueError(f"No row of {path} has all of {', '.join(log.field_names)}.")
+        raise ValueError(f"{path} has no readings: in every row, {names} are all zero or one of them is empty.")
     blanks = f", with {counted(missing, 'reading')} missing" if missing else ""
-    print(f"Read {counted(len(log.times), 'row')} of {', '.join(log.field_names)}{blanks}.")
+    print(f"Read {counted(len(log.times), 'row')} of {names}{blanks}.")
+    if held:
+        print(f"Skipped {counted(held, 'reading')} equal to the one before.")
     if log.rotations is None:
         warnings.warn(f"{path} has no qw, qx, qy, qz or heading: readings are taken as in world axes.", stacklevel=1)
-    return log
+    return log._replace(readings=fresh.readings)
 
 
 def recording(log: Log, device: torch.device) -> Recording:
@@ -68,7 +106,45 @@ def recording(log: Log, device: torch.device) -> Recording:
     return read_recording(log.positions, rotations, log.readings, None, device)
 
 
-def fitted(log: Log, recording: Recording, scales: Mapping[str, Any], settings: Mapping[str, Any]) -> MagneticSLAM:
+def estimated(
+    log: Log, recording: Recording, scales: Mapping[str, Any], settings: Mapping[str, Any], smooth: bool
+) -> dict[str, SLAMPath]:
+    """By their names in the picture, the best first."""
+    try:
+        slam = _fitted(log, recording, scales, settings)
+        _warn_of_jumps(log, slam._constants().lengths.min().item())
+        with progress("Filtering") as show:
+            online = slam.run(*recording, progress=show)
+        _report(slam, online)
+        if not smooth:
+            return {"online estimate": online}
+        with progress("Smoothing") as show:
+            return {"smoothed": online.smooth(show), "online estimate": online}
+    except torch.linalg.LinAlgError:
+        raise ValueError(
+            "The filter's equations became singular. Empty any readings that are far out of range, above all the "
+            "first, and check that --noise-std and the other deviations are in the log's units."
+        ) from None
+
+
+def _warn_of_jumps(log: Log, lengthscale: float) -> None:
+    """A long step is no jump if it also took long."""
+    lengths, durations = log.positions.diff(dim=0).norm(dim=1), log.times.diff()
+    if not (lengths > lengthscale).any() or not durations.any():
+        return
+    speeds = lengths / durations.clamp(min=durations[durations > 0].median())
+    moving = speeds[speeds > 0].sort().values
+    rows = ((lengths > lengthscale) & (speeds > _JUMP * moving[int(0.9 * (len(moving) - 1))])).nonzero()[:, 0].tolist()
+    if rows:
+        warnings.warn(
+            f"The odometry jumps {counted(len(rows), 'time')}, first by {lengths[rows[0]]:.3g} at t = "
+            f"{log.times[rows[0] + 1]:.15g}. That is taken as motion. If it was none, what follows is misplaced: take "
+            "the jumps out of the positions, or split the log there.",
+            stacklevel=1,
+        )
+
+
+def _fitted(log: Log, recording: Recording, scales: Mapping[str, Any], settings: Mapping[str, Any]) -> MagneticSLAM:
     unturned: dict[str, Any] = (
         {"rotation_std": 0.0, "bias_std": 0.0, "increments": "world"} if log.rotations is None else {}
     )
@@ -86,7 +162,7 @@ def fitted(log: Log, recording: Recording, scales: Mapping[str, Any], settings: 
     return slam
 
 
-def report(slam: MagneticSLAM, run: SLAMRun) -> None:
+def _report(slam: MagneticSLAM, run: SLAMRun) -> None:
     counts = slam.counts
     print(
         f"Used {counted(counts['used'], 'reading')}, passed over {counts['redundant']:,} close to the last, and "

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy.ndimage import map_coordinates
 from scipy.spatial import KDTree
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from .axes import pixel_centres
 from .paths import Raster
 
 _PIXELS = 200  # along the longer side
+_NODES_PER_LENGTH = 5  # the map is asked this densely at most, and interpolated between
 
 
 @torch.no_grad()
@@ -20,9 +22,13 @@ def field_along(gp: MagneticFieldGP, positions: Tensor) -> Raster:
     bounds = np.stack([path.min(0)[:2] - length, path.max(0)[:2] + length])
     size = bounds[1] - bounds[0]
     shape = np.ceil(_PIXELS * size / size.max()).astype(int)
-    points, _ = pixel_centres(bounds, shape, "xy", None)
-    distances, nearest = KDTree(path[:, :2]).query(points, range(1, min(len(path), 32) + 1))
-    near, image = distances[:, 0] < max(length, size.max() / _PIXELS), np.full(len(points), np.nan)
-    places = np.c_[points[near], path[nearest[near], 2].mean(1)]
-    image[near] = gp(places).mean.norm(dim=1).cpu().numpy()
-    return Raster(image.reshape(shape[::-1]), bounds)
+    coarse = np.minimum(shape, np.ceil(_NODES_PER_LENGTH * size / length)).astype(int)
+    pixels, nodes = (pixel_centres(bounds, counts, "xy", None)[0] for counts in (shape, coarse))
+    tree, reach, cell = KDTree(path[:, :2]), max(length, size.max() / _PIXELS), size / coarse
+    distances, nearest = tree.query(nodes, range(1, min(len(path), 32) + 1))
+    needed, values = distances[:, 0] <= reach + np.hypot(*cell), np.zeros(len(nodes))
+    places = np.c_[nodes[needed], path[nearest[needed], 2].mean(1)]
+    values[needed] = gp(places).mean.norm(dim=1).cpu().numpy()
+    indices = ((pixels - bounds[0]) / cell - 0.5).T[::-1]
+    image = map_coordinates(values.reshape(coarse[::-1]), indices, order=1, mode="nearest")
+    return Raster(np.where(tree.query(pixels)[0] < reach, image, np.nan).reshape(shape[::-1]), bounds)

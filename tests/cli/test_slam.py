@@ -1,3 +1,6 @@
+import contextlib
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,12 +8,15 @@ import roma
 import torch
 
 import gpytorch_localgrid as lg
+from gpytorch_localgrid.cli import app, slamming
 from gpytorch_localgrid.navigation.simulation import laps
+from gpytorch_localgrid.plot.path_field import field_along
 
 from ..navigation.walks import error, new_slam, walk
 from .running import localgrid, outcome, refusal
 
 ODOMETRY = "--position-std 0.02,0.02,0.004 --rotation-std 0.0006,0.0006,0.003"
+FIELD = "--lengthscale 1 --signal-std 1000 --noise-std 300"
 TRUTH = walk(laps(1.5, 4, 0.25), drift=0.3)
 
 
@@ -37,8 +43,17 @@ def test_a_log_gives_a_path_a_picture_and_a_map_to_localize_in(table, tmp_path):
     assert path_error("path.tum") < 0.5 * error(TRUTH.log.positions, TRUTH)
     assert (tmp_path / "path.png").stat().st_size > 10_000
     assert lg.load("path.lgm").metadata["sensor_bias"] == pytest.approx(1e3 * TRUTH.bias.numpy(), abs=400)
-    localgrid(f"localize log.csv --map path.lgm -o again.tum --particles 300 {ODOMETRY}")
-    assert path_error("again.tum") < 0.6 * error(TRUTH.log.positions, TRUTH)
+    drift = np.outer(np.arange(14), [0.04, -0.04, 0])
+    path = np.loadtxt("path.tum")[:14, 1:4]
+    table[:14].assign(**dict(zip(["px", "py", "pz"], (path + drift).T, strict=True))).to_csv("again.csv", index=False)
+    localgrid("localize again.csv --map path.lgm -o again.tum --particles 300 --position-std 0.08,0.08,0.004")
+    assert np.linalg.norm(np.loadtxt("again.tum")[:, 1:4] - path) < 0.6 * np.linalg.norm(drift)
+
+    gp = lg.load("path.lgm")
+    image, bounds = field_along(gp, torch.from_numpy(path))
+    columns, rows = ((path - np.r_[bounds[0], 0])[:, :2] / (bounds[1] - bounds[0]) * image.shape[::-1]).astype(int).T
+    assert image[rows, columns] == pytest.approx(gp(path).mean.norm(dim=1).numpy(), rel=0.01)
+    assert np.isnan(image[0, -1])
 
 
 def test_a_log_without_orientations_is_taken_as_in_world_axes(table):
@@ -57,8 +72,9 @@ def test_a_log_without_orientations_is_taken_as_in_world_axes(table):
         (lambda frame: frame.rename(columns={"qw": "q0"}), "q0"),
         (lambda frame: frame.rename(columns={"mag_x": "a"}), "--target"),
         (lambda frame: frame[:5], "too few readings"),
+        (lambda frame: frame.assign(mag_x=0, mag_y=0, mag_z=0), "all zero"),
     ],
-    ids=["long quaternions", "backwards", "unnamed quaternions", "unnamed field", "short"],
+    ids=["long quaternions", "backwards", "unnamed quaternions", "unnamed field", "short", "zeros"],
 )
 def test_a_bad_log_is_refused(table, tmp_path, change, message):
     change(table).to_csv("log.csv", index=False)
@@ -72,3 +88,44 @@ def test_other_maps_and_saved_filters_are_not_replaced(table):
     assert "did not write" in refusal("slam log.csv -o site.tum")
     assert "holds a SLAM filter" in refusal("update site.lgm log.csv")
     assert "The map goes beside it" in refusal("slam log.csv -o path.lgm")
+
+
+def test_its_own_map_is_replaced_only_until_something_is_added(table, tmp_path):
+    table[:1].to_csv("log.csv", index=False)
+    localgrid(f"slam log.csv -o path.tum {FIELD}")
+    assert slamming.map_beside(tmp_path / "path.tum", tmp_path / "log.csv") == tmp_path / "path.lgm"
+    lg.save(lg.load("path.lgm").update([[0.1, 0.0, 0.0]], [[3e3, 0.0, -7e3]]), "path.lgm")
+    assert "changed since" in refusal("slam log.csv -o path.tum")
+    (tmp_path / "path.lgm").write_text("notes")
+    assert "did not write" in refusal("slam log.csv -o path.tum")
+
+
+def test_held_readings_and_jumps_are_reported_and_a_map_too_large_spares_the_path(table, monkeypatch):
+    def too_large(gp):
+        raise lg.MapSizeError
+
+    monkeypatch.setattr(slamming.steps, "solve", too_large)
+    table.loc[[2, 3], ["mag_x", "mag_y", "mag_z"]] = table.loc[1, ["mag_x", "mag_y", "mag_z"]].to_numpy()
+    table.loc[10:, "px"] += 4
+    table.loc[11:, ["t", "py"]] += 4  # a pause in the recording
+    table.loc[4:, "mag_x"] = np.nan
+    table[:14].to_csv("log.csv", index=False)
+    result = outcome(f"slam log.csv -o path.tum {FIELD}", status=1)
+    assert "Skipped 2 readings equal" in result.stdout
+    assert "jumps 1 time, first by 3.99 at t = 1." in result.stderr
+    assert "only the path was written" in result.stderr
+    assert len(np.loadtxt("path.tum")) == 14
+
+
+def test_singular_equations_end_in_a_message(table, monkeypatch):
+    monkeypatch.setattr(lg.MagneticSLAM, "run", lambda *_, **__: torch.linalg.cholesky(-torch.eye(2)))
+    assert "became singular" in refusal(f"slam log.csv -o path.tum {FIELD}")
+
+
+def test_standard_output_gets_the_path_alone(table, tmp_path):
+    table[:3].to_csv("log.csv", index=False)
+    (tmp_path / "all.tum").write_text("9 0 0 0 0 0 0 1\n")
+    with (tmp_path / "all.tum").open("a") as stream, contextlib.redirect_stdout(stream):
+        app(f"slam log.csv -o all.tum {FIELD}".split(), standalone_mode=False)
+    assert np.loadtxt("all.tum")[:, 0].tolist() == [9, 0, 0.1, 0.2]
+    assert sorted(os.listdir()) == ["all.tum", "log.csv"]
