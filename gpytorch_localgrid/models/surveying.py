@@ -34,7 +34,7 @@ class Measurements(NamedTuple):
     noise: np.ndarray | None
 
 
-def shortest_lengths(gp: AnyMap) -> np.ndarray:
+def shortest_lengths(gp: AnyMap | OnlinePITC) -> np.ndarray:
     """On each axis, for the first output of a map with data."""
     if isinstance(gp, GMRF):
         return np.min([field.lengths.tolist() for field in fields_of(gp.covar_module)], axis=0)
