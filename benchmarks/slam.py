@@ -15,9 +15,9 @@ from scipy.stats import chi2
 
 import gpytorch_localgrid as lg
 from gpytorch_localgrid.io.logs import read_log
-from gpytorch_localgrid.navigation.simulation import corridors, laps, simulate_walk
-from gpytorch_localgrid.navigation.slam_core import CORE, Innovation
-from gpytorch_localgrid.navigation.slam_window import NODE_SPACING, SUPPORT, lattice_features
+from gpytorch_localgrid.navigation.slam.core import CORE, Innovation
+from gpytorch_localgrid.navigation.slam.simulation import corridors, laps, simulate_walk
+from gpytorch_localgrid.navigation.slam.window import NODE_SPACING, SUPPORT, lattice_features
 
 STD = {"position_std": [0.02, 0.02, 0.004], "rotation_std": [0.0006, 0.0006, 0.003]}
 ODOMETRY = {

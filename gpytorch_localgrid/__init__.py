@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from .navigation.graph_motion import GraphMotion
     from .navigation.motion import IncrementMotion, OdometryMotion
     from .navigation.pose_motion import PoseMotion
-    from .navigation.slam import MagneticSLAM
+    from .navigation.slam.magnetic_slam import MagneticSLAM
     from .navigation.surveyed import SurveyedObservation
     from .occupancy.raster import CellState, Frontier, OccupancyGrid
     from .occupancy.sensor import SensorModel
@@ -112,7 +112,7 @@ _HOMES = {
     "IncrementMotion": ".navigation.motion",
     "GraphKernel": ".kernels.graph_kernel",
     "GraphMotion": ".navigation.graph_motion",
-    "MagneticSLAM": ".navigation.slam",
+    "MagneticSLAM": ".navigation.slam.magnetic_slam",
     "PoseMotion": ".navigation.pose_motion",
     "SurveyedObservation": ".navigation.surveyed",
     "fit": ".models.fitting",

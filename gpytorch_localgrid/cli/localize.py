@@ -38,14 +38,15 @@ def run(
     from ..navigation.replay import replay
     from . import localizing
 
-    gp, log = localizing.read(log_file, map_file, target, device)
-    settings = localizing.motion_options(log, position_std, rotation_std, increments)
-    noise = localizing.noise_std(gp, noise_std, log.field_names)
-    positions, rotations = localizing.poses(gp, log)
-    with progress("Localizing") as show:
-        settings.update(noise_std=noise, search=search, num_particles=particles, seed=seed)
-        track = replay(gp, positions, rotations, log.readings, progress=show, **settings)
-    localizing.report(track, surveyed=map_file is not None)
+    with odometry.reporting(output):
+        gp, log = localizing.read(log_file, map_file, target, device)
+        settings = localizing.motion_options(log, position_std, rotation_std, increments)
+        noise = localizing.noise_std(gp, noise_std, log.field_names)
+        positions, rotations = localizing.poses(gp, log)
+        with progress("Localizing") as show:
+            settings.update(noise_std=noise, search=search, num_particles=particles, seed=seed)
+            track = replay(gp, positions, rotations, log.readings, progress=show, **settings)
+        localizing.report(track, surveyed=map_file is not None)
     with progress("Drawing"):
         figure = localizing.figure(gp, log, track) if picture else None
     odometry.write_path(output, log.times, track.positions, track.rotations, figure)

@@ -1,6 +1,10 @@
 """The options of the commands that follow a log: how good its odometry is, and where the results go."""
 
+import os
+import sys
+import tempfile
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, redirect_stdout
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -57,12 +61,24 @@ def rotation_std(text: str | None, dims: int = 3) -> list[float] | None:
 def picture_beside(output: Path, sources: Sequence[Path]) -> Path | None:
     """Check both outputs before any work. A pipe or a device has no picture beside it."""
     options.check_output(output, sources)
-    if output.exists() and not output.is_file():
+    if _is_standard_output(output) or (output.exists() and not output.is_file()):
         return None
     if output.suffix.lower() == ".png":
         raise ValueError(f"-o names the trajectory, as in {output.with_suffix('.tum')}. The picture goes beside it.")
     options.check_output(output.with_suffix(".png"), sources)
     return output.with_suffix(".png")
+
+
+def reporting(output: Path) -> AbstractContextManager[object]:
+    """Reports go to standard error if the trajectory takes standard output."""
+    return redirect_stdout(sys.stderr if _is_standard_output(output) else sys.stdout)
+
+
+def _is_standard_output(path: Path) -> bool:
+    try:
+        return os.path.samestat(path.stat(), os.fstat(sys.stdout.fileno()))
+    except (OSError, ValueError):
+        return False
 
 
 def write_path(
@@ -72,6 +88,12 @@ def write_path(
     from ..io.atomic import replacing
     from ..io.logs import write_tum
 
+    if _is_standard_output(
+        output
+    ):  # through the open stream: by its name, a file that is appended to would be replaced
+        with tempfile.TemporaryDirectory() as folder:
+            write_tum(file := Path(folder, "path.tum"), times, positions, rotations)
+            return print(file.read_text(), end="")
     write_tum(output, times, positions, rotations)
     if output.is_file():
         print(f"Wrote {output}: {counted(len(times), 'pose')}.")

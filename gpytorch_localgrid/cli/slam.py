@@ -1,8 +1,4 @@
-import os
-import sys
-from contextlib import redirect_stdout
 from enum import StrEnum
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -14,13 +10,6 @@ from .console import progress
 class Method(StrEnum):
     WAYPOINTS = "waypoints"
     WINDOW = "window"
-
-
-def _is_standard_output(path: Path) -> bool:
-    try:
-        return os.path.samestat(path.stat(), os.fstat(sys.stdout.fileno()))
-    except (OSError, ValueError):
-        return False
 
 
 def run(
@@ -41,9 +30,7 @@ def run(
 
     The log has the columns t; px, py, pz; qw, qx, qy, qz; and the body-frame field mx, my, mz in any unit.
     """
-    piped = _is_standard_output(output)
-    picture = None if piped else odometry.picture_beside(output, [log_file])
-    options.check_output(output, [log_file])
+    picture = odometry.picture_beside(output, [log_file])
     if output.suffix.lower() == ".lgm":
         raise ValueError(f"-o names the trajectory, as in {output.with_suffix('.tum')}. The map goes beside it.")
     scales = {"lengthscale": lengthscale, "signal_std": signal_std, "noise_std": noise_std}
@@ -54,14 +41,12 @@ def run(
     from . import localizing, slamming, steps
 
     map_file = slamming.map_beside(output, log_file) if picture else None
-    with redirect_stdout(sys.stderr if piped else sys.stdout):
+    with odometry.reporting(output):
         log = slamming.read(log_file, target)
         motion = localizing.motion_options(log, position_std, rotation_std, increments)
         recording = slamming.recording(log, steps.usable_device(device))
         paths = slamming.estimated(log, recording, scales, motion | {"method": str(method)}, smooth)
     best, figure = next(iter(paths.values())), None
-    if piped:
-        return slamming.print_path(log, best)
     try:
         if map_file:
             slamming.write_map(best, map_file)

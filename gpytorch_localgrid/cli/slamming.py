@@ -1,7 +1,6 @@
 """The steps of `localgrid slam`: finding the magnetometer in a log, and reporting on the result."""
 
 import re
-import tempfile
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,12 +10,12 @@ import torch
 from matplotlib.figure import Figure
 
 from .._errors import MapSizeError, counted
-from ..io.logs import Log, padded_rotations, read_log, write_tum
+from ..io.logs import Log, padded_rotations, read_log
 from ..io.map_file import load_map
 from ..io.survey import Columns
-from ..navigation.slam import MagneticSLAM
-from ..navigation.slam_inputs import Recording, read_recording
-from ..navigation.slam_runs import SLAMPath, SLAMRun
+from ..navigation.slam.inputs import Recording, read_recording
+from ..navigation.slam.magnetic_slam import MagneticSLAM
+from ..navigation.slam.runs import SLAMPath, SLAMRun
 from ..plot.path_field import field_along
 from ..plot.paths import paths_figure
 from . import options, steps
@@ -60,13 +59,6 @@ def write_map(path: SLAMPath, file: Path) -> None:
             "positions' unit, or split the log."
         ) from None
     steps.write(path.map, file)
-
-
-def print_path(log: Log, path: SLAMPath) -> None:
-    """Through the open stream: by its name, a file that the shell appends to would be replaced."""
-    with tempfile.TemporaryDirectory() as folder:
-        write_tum(file := Path(folder, "path.tum"), log.times, path.positions, path.rotations)
-        print(file.read_text(), end="")
 
 
 def read(path: Path, target: str | None) -> Log:

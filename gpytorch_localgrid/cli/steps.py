@@ -84,14 +84,20 @@ def deviations(gp: BaseMap[Any], text: str | None, columns: Columns, files: list
     return noise_deviations(text, columns.targets[: 1 if isinstance(gp, MagneticFieldGP) else None], files)
 
 
-def read(files: Sequence[Path], columns: Columns, skip_invalid: bool, deviations: list[list[float]] | None) -> Survey:
+def read(
+    files: Sequence[Path],
+    columns: Columns,
+    skip_invalid: bool,
+    deviations: list[list[float]] | None,
+    bias: list[float] | None = None,
+) -> Survey:
     """`deviations` are those of `options.noise_deviations`. They stand in for a noise column."""
     if deviations and columns.noise:
         raise ValueError(
             f"The noise is in the column {columns.noise}, so --noise-std would not be used. Drop it, or add --noise ''."
         )
     with progress("Reading"):
-        survey = read_survey(files, columns, skip_invalid)
+        survey = read_survey(files, columns, skip_invalid, bias)
     if deviations:
         survey = survey._replace(noise=np.square(deviations)[survey.files % len(deviations)])
     print(
@@ -102,6 +108,8 @@ def read(files: Sequence[Path], columns: Columns, skip_invalid: bool, deviations
         sizes = np.bincount(survey.poses)
         each = counted(sizes.max(), "row") if sizes.min() == sizes.max() else f"{sizes.min():,} to {sizes.max():,} rows"
         print(f"By {columns.group}, they make {counted(len(sizes), 'pose')} of {each}.")
+    if bias:
+        print(f"Subtracted the sensor bias that the map holds: {', '.join(f'{value:.3g}' for value in bias)}.")
     if survey.skipped:
         print(f"Skipped {counted(survey.skipped, 'row')} with missing or invalid values.")
     return survey

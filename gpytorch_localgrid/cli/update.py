@@ -65,7 +65,8 @@ def run(
     if isinstance(gp, OccupancyMap) and gp._shape()[0] is None:
         raise ValueError(f"{map_file} is empty, so it is unclear whether it is 2-D or 3-D. Add scans first.")
     columns = steps.with_poses(gp, steps.renamed(gp, inputs, target, noise), group, quaternion)
-    survey = steps.read(files, columns, skip_invalid, steps.deviations(gp, noise_std, columns, files))
+    deviations = steps.deviations(gp, noise_std, columns, files)
+    survey = steps.read(files, columns, skip_invalid, deviations, gp.metadata.get("sensor_bias"))
     if isinstance(gp, OccupancyMap):
         scanning.add_labels(gp, survey, files, columns.targets[0])
         return scanning.finish(gp, map_file)

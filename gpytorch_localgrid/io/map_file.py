@@ -20,7 +20,7 @@ from ..models.magnetic_field_gp import MagneticFieldGP
 from ..models.noisy_input_map import NoisyInputMap
 from ..models.occupancy_gp import OccupancyGP
 from ..models.online_pitc import OnlinePITC
-from ..navigation.slam import MagneticSLAM
+from ..navigation.slam.magnetic_slam import MagneticSLAM
 from . import modules
 from .atomic import replacing
 

@@ -138,7 +138,10 @@ def _holds_scans(path: Path) -> bool:
         return False
 
 
-def read_survey(paths: Sequence[Path], columns: Columns, skip_invalid: bool) -> Survey:
+def read_survey(
+    paths: Sequence[Path], columns: Columns, skip_invalid: bool, bias: Sequence[float] | None = None
+) -> Survey:
+    """`bias` is subtracted from the targets, before they are turned into world axes."""
     check_distinct(paths)
     parts, skipped, counts = [np.empty((0, len(columns.numeric)))], 0, [0] * len(paths)
     known, poses = dict[tuple[int, str], int](), list[int]()
@@ -149,6 +152,8 @@ def read_survey(paths: Sequence[Path], columns: Columns, skip_invalid: bool) -> 
             table.check_not_a_summary(chunk)
             values = table.numbers(chunk, columns.numeric, skip_invalid, positive=columns.noise)
             valid = ~np.isnan(values).any(1)
+            if bias:
+                values = values - np.pad(bias, (len(columns.inputs), values.shape[1] - len(columns.inputs) - len(bias)))
             if columns.quaternion:
                 valid &= _turn(table, chunk, values, columns, skip_invalid)
             if columns.group:

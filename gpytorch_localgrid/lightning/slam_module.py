@@ -6,14 +6,14 @@ from numbers import Integral, Real
 from typing import Any
 
 import pytorch_lightning as pl
-import roma  # type: ignore[import-untyped, unused-ignore]
+import roma
 import torch
 from torch import Tensor, nn
 
-from ..navigation.slam import MagneticSLAM
-from ..navigation.slam_core import Innovation
-from ..navigation.slam_inputs import Recording, read_recording, read_truth
-from ..navigation.slam_tracker import Tracker
+from ..navigation.slam.core import Innovation
+from ..navigation.slam.inputs import Recording, read_recording, read_truth
+from ..navigation.slam.magnetic_slam import MagneticSLAM
+from ..navigation.slam.tracker import Tracker
 from .optimizer import RelativeAdam
 
 # Of the Student's t that scores innovations and errors, so that an outlier cannot take over a gradient.

@@ -33,6 +33,7 @@ class Track(NamedTuple):
 def default_position_std(positions: Tensor) -> list[float]:
     """On each axis, from how much successive steps differ, and from their length."""
     steps = positions.diff(dim=0)
+    steps = steps[steps.any(1)]  # a standstill says nothing of the errors on the way
     if len(steps) < 2:
         return [0.0] * positions.shape[1]
     lengths = steps.square().mean(0).sqrt()

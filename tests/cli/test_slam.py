@@ -9,7 +9,7 @@ import torch
 
 import gpytorch_localgrid as lg
 from gpytorch_localgrid.cli import app, slamming
-from gpytorch_localgrid.navigation.simulation import laps
+from gpytorch_localgrid.navigation.slam.simulation import laps
 from gpytorch_localgrid.plot.path_field import field_along
 
 from ..navigation.walks import error, new_slam, walk
@@ -129,3 +129,13 @@ def test_standard_output_gets_the_path_alone(table, tmp_path):
         app(f"slam log.csv -o all.tum {FIELD}".split(), standalone_mode=False)
     assert np.loadtxt("all.tum")[:, 0].tolist() == [9, 0, 0.1, 0.2]
     assert sorted(os.listdir()) == ["all.tum", "log.csv"]
+
+
+def test_update_subtracts_the_bias_that_a_map_holds(table):
+    gp = lg.MagneticFieldGP(new_slam().covar_module, new_slam().likelihood).update([[0.0, 0.0]], [[1.0, 2.0, 3.0]])
+    gp.metadata["sensor_bias"] = [10.0, 0.0, 0.0]
+    lg.save(gp, "site.lgm")
+    half_turn = {"qw": 0, "qx": 0, "qy": 0, "qz": 1}
+    pd.DataFrame({"x": [0], "y": 0, "mx": 9, "my": -2, "mz": 3} | half_turn).to_csv("more.csv", index=False)
+    assert "Subtracted" in localgrid("update site.lgm more.csv --quaternion qw,qx,qy,qz")
+    assert lg.load("site.lgm")([[0.0, 0.0]]).mean[0].tolist() == pytest.approx([1, 2, 3], abs=0.01)

@@ -5,7 +5,7 @@ import torch
 from torch.utils.data import DataLoader
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid.navigation.simulation import laps
+from gpytorch_localgrid.navigation.slam.simulation import laps
 
 from ..navigation.walks import error, new_slam, walk
 from .helpers import trainer

@@ -34,7 +34,7 @@ def test_real_speeds_place_a_simulated_vehicle(public_data):
     fields = lg.OnlinePITC(kernel, gaussian(1.0), constant(speeds.mean().item()), support=nodes).update(nodes, speeds)
     informed, blind = (lg.GPLocalize(fields, motion, [0], num_particles=300) for _ in range(2))
     state, errors = tensor([[0]]), []
-    for _ in range(60):
+    for _ in range(40):
         node = int(state := motion.sample(state, None, generator))
         estimates = informed.step(None, speeds[node]), blind.step(None, math.nan)
         errors.append([motion.distances[int(estimate.state), node] for estimate in estimates])

@@ -7,6 +7,7 @@ import torch
 import gpytorch_localgrid as lg
 from gpytorch_localgrid.navigation.particles import systematic
 from gpytorch_localgrid.navigation.pose_motion import PoseMotion
+from gpytorch_localgrid.navigation.replay import default_position_std
 
 from ..reference import tensor
 
@@ -89,3 +90,8 @@ def test_resampling_rounds_each_share_up_or_down():
     weights = torch.rand(50, dtype=torch.float64) * (torch.arange(50) % 3 > 0)
     counts = systematic(weights, 400, torch.Generator().manual_seed(0)).bincount(minlength=50)
     assert ((counts - 400 * weights / weights.sum()).abs() < 1).all()
+
+
+def test_a_standstill_does_not_shrink_the_assumed_odometry_error():
+    path = torch.randn(50, 2, dtype=torch.float64).cumsum(0)
+    assert default_position_std(torch.cat([path, path[-1:].expand(500, 2)])) == default_position_std(path)

@@ -11,7 +11,7 @@ import torch
 
 import gpytorch_localgrid as lg
 from gpytorch_localgrid.io.logs import read_log
-from gpytorch_localgrid.navigation.simulation import EARTH_FIELD, laps
+from gpytorch_localgrid.navigation.slam.simulation import EARTH_FIELD, laps
 
 from .walks import STD, error, new_slam, walk
 
@@ -56,10 +56,14 @@ def test_an_outlier_is_a_missing_reading(spike):
     assert_close(gated.smooth().positions, skipped.smooth().positions, 0.02)
 
 
-@pytest.mark.parametrize("rows", [slice(0, 1), slice(50, None)], ids=["a bad first reading", "a new bias"])
-def test_it_does_not_gate_for_ever(rows):
+@pytest.mark.parametrize(
+    ("rows", "change"),
+    [(0, 30), (0, 1e9), (slice(50, None), 30)],
+    ids=["a bad first reading", "a spike first", "a new bias"],
+)
+def test_it_does_not_gate_for_ever(rows, change):
     truth = walk(laps(1.5, 3, 0.25))
-    truth.log.readings[rows] += 30
+    truth.log.readings[rows] += change
     run = new_slam().run(*truth.log)
     assert set(run.statuses[-30:]) == {"used"}
     assert error(run.positions, truth) < 0.3
@@ -201,6 +205,7 @@ def test_units_and_the_origin_do_not_matter():
 
 def test_the_fit_recovers_the_field_despite_bias_spikes_and_gaps():
     log = walk(laps(15, 0.9), bias_std=5.0, noise_std=0.3).log
+    log.positions[100] += 1e6
     log.readings[::37], log.readings[5::50] = 500, math.nan
     constants = lg.MagneticSLAM.from_log(*log, **STD)._constants()
     found = [constants.lengths[0].item(), constants.anomaly.item() ** 0.5, constants.noise.item() ** 0.5]

@@ -3,8 +3,8 @@ import pytest
 import torch
 from scipy.stats import chi2
 
-from gpytorch_localgrid.navigation.simulation import corridors, laps
-from gpytorch_localgrid.navigation.slam_parents import condition_on_parents
+from gpytorch_localgrid.navigation.slam.parents import condition_on_parents
+from gpytorch_localgrid.navigation.slam.simulation import corridors, laps
 from gpytorch_localgrid.solvers.least_squares import Residuals, least_squares
 
 from .dense_ekf import LatticeEKF, WaypointEKF

@@ -1,7 +1,7 @@
 import torch
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid.navigation.simulation import simulate_walk
+from gpytorch_localgrid.navigation.slam.simulation import simulate_walk
 
 STD = {"position_std": [0.02, 0.02, 0.004], "rotation_std": [0.0006, 0.0006, 0.003]}
 FIELD = {"lengthscale": 1.0, "signal_std": 1.0, "noise_std": 0.1}

@@ -13,9 +13,9 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from .. import _compiled
-from ..models.curl_free import gradient_blocks, point_by_point
-from .slam_inputs import Recording
+from ... import _compiled
+from ...models.curl_free import gradient_blocks, point_by_point
+from .inputs import Recording
 
 _STRETCH, _LEAST_READINGS, _MOST_STRETCHES = 24, 8, 48
 _READINGS_PER_LENGTH = 2.5
@@ -42,7 +42,8 @@ def fit_scales(recording: Recording, given: tuple[float | None, float | None, fl
     recording = _without_spikes(recording.part(recording.present))
     steps = recording.positions.diff(dim=0).norm(dim=1)
     _require(len(steps) >= _LEAST_READINGS and bool(steps.any()), "too few readings, or does not move")
-    steps = steps.sort().values
+    steps = steps[steps > 0].sort().values
+    steps = steps[: len(steps) - len(steps) // 50]  # a few jumps could be most of the path
     usual = float(steps[torch.searchsorted(steps.cumsum(0), steps.sum() / 2)])  # half the path is in shorter ones
     spacing = given[0] / _READINGS_PER_LENGTH if given[0] else usual
     scales = None
@@ -53,7 +54,9 @@ def fit_scales(recording: Recording, given: tuple[float | None, float | None, fl
         spacing, before = scales.lengthscale / _READINGS_PER_LENGTH, spacing
         if spacing < before * (1 + _AGREEMENT):
             break
-    _require(scales is not None, "too short a path")
+    _require(
+        scales is not None, f"too short a path for a lengthscale of {given[0]:g}" if given[0] else "too short a path"
+    )
     assert scales
     return scales._replace(noise_std=given[2] or max(scales.noise_std, _LEAST_NOISE * scales.signal_std))
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .slam_core import EARTH
+from .core import EARTH
 
 _BITS = 48
 _AROUND = list(itertools.product((-1, 0, 1), repeat=3))

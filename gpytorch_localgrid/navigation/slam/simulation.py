@@ -8,7 +8,7 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from .slam_inputs import Recording
+from .inputs import Recording
 
 _WAVES = 600
 EARTH_FIELD = (3.0, 0.0, -7.0)

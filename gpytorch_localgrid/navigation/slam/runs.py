@@ -9,12 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._errors import AccuracyWarning
-from ..models.magnetic_field_gp import MagneticFieldGP
-from .slam_core import BIAS, EARTH
-from .slam_inputs import Recording
-from .slam_smoother import Smoother, Solution
-from .slam_tracker import Status, Tracker
+from ..._errors import AccuracyWarning
+from ...models.magnetic_field_gp import MagneticFieldGP
+from .core import BIAS, EARTH
+from .inputs import Recording
+from .smoother import Smoother, Solution
+from .tracker import Status, Tracker
 
 Progress = Callable[[int, int], object] | None
 # In lengthscales: a smoother whose last step was longer than this has not found its answer.

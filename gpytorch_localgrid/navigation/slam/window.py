@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .slam_core import BIAS, CORE, EARTH, POSE, Constants, Core, Innovation
-from .slam_field import SPACING
+from .core import BIAS, CORE, EARTH, POSE, Constants, Core, Innovation
+from .field import SPACING
 
 # In lengthscales: between nodes, and how far a node's function reaches.
 NODE_SPACING = 0.75

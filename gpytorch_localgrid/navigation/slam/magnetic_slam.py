@@ -8,16 +8,16 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ..models import recipes
-from ..models.hyperparameters import float64_copy
-from ..models.magnetic_field_gp import MagneticFieldGP
-from . import slam_inputs, slam_options
-from .slam_core import BIAS, EARTH
-from .slam_fit import fit_scales
-from .slam_options import Options
-from .slam_runs import Progress, SLAMRun, Waypoints
-from .slam_state import FilterState
-from .slam_tracker import PoseEstimate, Tracker
+from ...models import recipes
+from ...models.hyperparameters import float64_copy
+from ...models.magnetic_field_gp import MagneticFieldGP
+from . import inputs
+from .core import BIAS, EARTH
+from .fit import fit_scales
+from .options import Options, check_scales
+from .runs import Progress, SLAMRun, Waypoints
+from .state import FilterState
+from .tracker import PoseEstimate, Tracker
 
 
 class MagneticSLAM(FilterState):
@@ -70,10 +70,10 @@ class MagneticSLAM(FilterState):
 
         The log is as for `run`, in any unit. `signal_std` is that of the anomalies. `options` are the constructor's.
         """
-        recording = slam_inputs.read_recording(positions, orientations, readings, quaternion_order)
-        slam_options.check_scales(lengthscale=lengthscale, signal_std=signal_std, noise_std=noise_std)
+        recording = inputs.read_recording(positions, orientations, readings, quaternion_order)
+        check_scales(lengthscale=lengthscale, signal_std=signal_std, noise_std=noise_std)
         scales = fit_scales(recording.without_repeats(), (lengthscale, signal_std, noise_std))
-        slam_inputs.warn_if_faint(scales.signal_std, scales.noise_std, fitted=signal_std is None or noise_std is None)
+        inputs.warn_if_faint(scales.signal_std, scales.noise_std, fitted=signal_std is None or noise_std is None)
         gp = recipes.magnetic_map(recipes.Given(*([scale] for scale in scales)), None)  # type: ignore[arg-type]
         gp.to(recording.positions.device).requires_grad_()
         return cls(gp.covar_module, gp.likelihood, **options)
@@ -101,7 +101,7 @@ class MagneticSLAM(FilterState):
         self, position: Any = (0.0, 0.0, 0.0), orientation: Any = None, *, quaternion_order: str | None = None
     ) -> Self:
         """Forget the map and start at this pose, which is taken as exact. The hyperparameters can then change."""
-        self._start = slam_inputs.read_pose(position, orientation, quaternion_order, self._device())
+        self._start = inputs.read_pose(position, orientation, quaternion_order, self._device())
         self._tracker = self._watch = self._last_row = None
         return self
 
@@ -115,8 +115,8 @@ class MagneticSLAM(FilterState):
             reading: the field's three components in the body frame. None, NaN or three zeros mean missing.
         """
         device = self._device()
-        odometry = None if odometry is None else slam_inputs.read_odometry(odometry, quaternion_order, device)
-        reading = slam_inputs.read_reading(reading, device)
+        odometry = None if odometry is None else inputs.read_odometry(odometry, quaternion_order, device)
+        reading = inputs.read_reading(reading, device)
         with torch.inference_mode(False), torch.no_grad():
             self._tracker, self._last_row = self._current(), None
             return self._tracker.step(odometry, reading)
@@ -136,19 +136,19 @@ class MagneticSLAM(FilterState):
             progress: called now and then with the rows done and all rows.
         """
         with torch.inference_mode(False), torch.no_grad():
-            log = slam_inputs.read_recording(positions, orientations, readings, quaternion_order, self._device())
+            log = inputs.read_recording(positions, orientations, readings, quaternion_order, self._device())
             pose, tracker, first = (log.positions[0].clone(), log.rotations[0].clone()), self._current(), None
-            slam_inputs.warn_if_rounded(positions, tracker.constants.lengths.min().item())
+            inputs.warn_if_rounded(positions, tracker.constants.lengths.min().item())
             if self._tracker is None:
-                slam_inputs.check_start(self._start, pose)
+                inputs.check_start(self._start, pose)
                 start, tracker = pose, Tracker(tracker.constants, self._options, *pose)
             elif self._last_row is None:
                 raise RuntimeError(
                     "run() cannot follow step(), as it needs the odometry's last pose. Go on with step(), or reset()."
                 )
             else:
-                slam_inputs.warn_if_restarted(self._start, self._last_row, pose)
-                first = slam_inputs.increments(*self._last_row, *pose, self._options.increments == "body")
+                inputs.warn_if_restarted(self._start, self._last_row, pose)
+                first = inputs.increments(*self._last_row, *pose, self._options.increments == "body")
                 start, tracker = self._start, copy.deepcopy(tracker)
             result = SLAMRun(tracker, log, first, self._empty_map(), progress)
             last_row = log.positions[-1].clone(), log.rotations[-1].clone()

@@ -9,10 +9,10 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..solvers.least_squares import Residuals, least_squares
-from .slam_core import BIAS, EARTH, POSITION_DRIFT, ROTATION_DRIFT, Constants, Thinning, cross_matrices
-from .slam_field import NEIGHBOURS, REACH, SPACING, Interpolation, interpolate
-from .slam_inputs import Recording
+from ...solvers.least_squares import Residuals, least_squares
+from .core import BIAS, EARTH, POSITION_DRIFT, ROTATION_DRIFT, Constants, Thinning, cross_matrices
+from .field import NEIGHBOURS, REACH, SPACING, Interpolation, interpolate
+from .inputs import Recording
 
 # Each round chooses the waypoints anew, and takes their offsets to be less doubtful, in squared lengthscales.
 _DOUBTS = (0.2, 0.05)

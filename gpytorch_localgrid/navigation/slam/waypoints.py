@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .slam_archive import Archive, Conditional, ranked
-from .slam_core import BIAS, CORE, EARTH, POSE, POSITION, ROTATION, Constants, Core, Innovation, cross_matrices
-from .slam_field import NEIGHBOURS, REACH, SPACING, Interpolation, interpolate
-from .slam_parents import condition_on_parents
+from .archive import Archive, Conditional, ranked
+from .core import BIAS, CORE, EARTH, POSE, POSITION, ROTATION, Constants, Core, Innovation, cross_matrices
+from .field import NEIGHBOURS, REACH, SPACING, Interpolation, interpolate
+from .parents import condition_on_parents
 
 # Each costs about as much as a step, since it may push another waypoint out.
 _RECALLS_PER_STEP = 8

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import gpytorch
 import numpy as np
 
-from ..models import hyperparameters
-from .slam_core import Constants
+from ...models import hyperparameters
+from .core import Constants
 
 
 class Options(NamedTuple):

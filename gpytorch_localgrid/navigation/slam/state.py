@@ -7,13 +7,12 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ..models.hyperparameters import show
-from ..models.watch import Watch
-from . import slam_options
-from .motion import log_parameter
-from .slam_core import Constants
-from .slam_options import Options
-from .slam_tracker import Tracker
+from ...models.hyperparameters import show
+from ...models.watch import Watch
+from ..motion import log_parameter
+from .core import Constants
+from .options import Options, check_constants, check_modules, checked
+from .tracker import Tracker
 
 
 class FilterState(gpytorch.Module):
@@ -30,14 +29,14 @@ class FilterState(gpytorch.Module):
         position_std: Any, rotation_std: Any, options: Options,
     ) -> None:  # fmt: skip
         super().__init__()
-        slam_options.check_modules(covar_module, likelihood)
+        check_modules(covar_module, likelihood)
         self.covar_module, self.likelihood, self.mean_module = covar_module, likelihood, gpytorch.means.ZeroMean()
         device = next(covar_module.parameters()).device
         for name, std in (("position_std", position_std), ("rotation_std", rotation_std)):
             self.register_parameter(
                 f"log_{name}", nn.Parameter(log_parameter(std, name, (1, 3)).data.to(device).expand(3).clone())
             )
-        self._options = slam_options.checked(options)
+        self._options = checked(options)
         self.metadata: dict[str, Any] = {}
 
     @property
@@ -99,7 +98,7 @@ class FilterState(gpytorch.Module):
         """The run so far, or one that has not begun."""
         if self._tracker is None:
             constants = self._constants()
-            slam_options.check_constants(constants)
+            check_constants(constants)
             return Tracker(constants, self._options, *self._start)
         if not (self._watch and self._watch.unchanged(self)):
             for name, old, new in zip(

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..models.curl_free import gradient_blocks, point_by_point
-from .slam_core import Constants, cross_matrices
+from ...models.curl_free import gradient_blocks, point_by_point
+from .core import Constants, cross_matrices
 
 NEIGHBOURS = 12
 # In lengthscales: how far a waypoint is still used, and how far a place must be from all of them to become one.

@@ -7,10 +7,10 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from .slam_core import BIAS, EARTH, POSE, Constants, Core, Innovation, Thinning
-from .slam_options import Options
-from .slam_waypoints import WaypointFilter
-from .slam_window import WindowFilter
+from .core import BIAS, EARTH, POSE, Constants, Core, Innovation, Thinning
+from .options import Options
+from .waypoints import WaypointFilter
+from .window import WindowFilter
 
 # After this many outliers in a row it is the filter that is wrong: the sensor was recalibrated, say.
 _PATIENCE = 20
@@ -82,14 +82,16 @@ class Tracker:
 
     def calibration_variances(self, size: Tensor) -> Tensor:
         """(6,): the prior of Earth's field and the bias, for readings of this magnitude."""
-        broad = size.square() + self.constants.anomaly
+        # Beyond this limit, as after a spike, rounding would lose the noise beside it.
+        limit = 1e10 * self.constants.noise + 1e7 * self.constants.anomaly
+        broad = size.square().minimum(limit) + self.constants.anomaly
         given = (self.options.earth_std, self.options.bias_std)
         return torch.cat([(broad if std is None else size.new_tensor(std**2)).expand(3) for std in given])
 
     def _expect(self, reading: Tensor) -> None:
-        """Centre the prior of Earth's field on the first reading, whose size also tells the unit."""
+        """Centre a broad prior of Earth's field on a reading, whose size also tells the unit."""
         vectors = list(self.core.vectors)
-        vectors[EARTH] = self.core.rotation @ reading
+        vectors[EARTH] = self.core.rotation @ (reading - vectors[BIAS])
         self.core.vectors = torch.stack(vectors)
         self.filter.doubt_calibration(self.calibration_variances(reading.norm()))
 
@@ -102,6 +104,5 @@ class Tracker:
             return "used"
         self._outliers_in_a_row += 1
         if self._outliers_in_a_row % _PATIENCE == 0:
-            size = self.core.vectors[EARTH : BIAS + 1].norm().maximum(reading.norm())
-            self.filter.doubt_calibration(self.calibration_variances(size))
+            self._expect(reading)
         return "outlier"

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._errors import AccuracyWarning
-from ..models.inputs import LARGEST, as_tensor, name_rows, warn_if_coarse
-from ..models.rotations import as_rotations
+from ..._errors import AccuracyWarning
+from ...models.inputs import LARGEST, as_tensor, name_rows, warn_if_coarse
+from ...models.rotations import as_rotations
 
 Pose = tuple[Tensor, Tensor]
 
