@@ -58,6 +58,7 @@ def write_map(path: SLAMPath, file: Path) -> None:
             "The map would take too much memory, so only the path was written. Check that the lengthscale suits the "
             "positions' unit, or split the log."
         ) from None
+    print(f"The map sums the readings up in {counted(path.map.num_points, 'waypoint')}.")
     steps.write(path.map, file)
 
 
