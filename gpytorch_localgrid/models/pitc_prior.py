@@ -4,6 +4,7 @@ from typing import Any
 
 import gpytorch
 import torch
+from gpytorch import kernels
 from torch import Tensor
 
 from .hyperparameters import mean_values
@@ -12,6 +13,12 @@ from .hyperparameters import mean_values
 _LEAST_EIGENVALUE = 1e-10
 # Choosing among n candidates takes an n by n matrix for each field.
 _MOST_CANDIDATES = 1500
+# These depend on differences alone, but GPyTorch expands their distances about zero, which fails in UTM coordinates.
+_UNCENTRED = {kernels.PeriodicKernel, kernels.CosineKernel, kernels.PiecewisePolynomialKernel}
+_STATIONARY = _UNCENTRED | {
+    kernels.ScaleKernel, kernels.AdditiveKernel, kernels.ProductKernel, kernels.ConstantKernel,
+    kernels.RBFKernel, kernels.MaternKernel, kernels.RQKernel, kernels.SpectralMixtureKernel,
+}  # fmt: skip
 
 
 class SupportPrior:
@@ -22,7 +29,8 @@ class SupportPrior:
 
     def __init__(self, kernel: Any, mean: Any, support: Tensor) -> None:
         self.kernel, self._mean, self.support = kernel, mean, support
-        self.support_covariance = covariance = kernel_matrix(kernel, support, support)
+        self._origin = _origin(kernel, support)
+        self.support_covariance = covariance = self._matrix(support, support)
         eye = torch.eye(len(support), dtype=support.dtype, device=support.device)
         with torch.no_grad():
             scale = covariance.diagonal(dim1=-2, dim2=-1).mean(-1)
@@ -36,7 +44,7 @@ class SupportPrior:
         return mean_values(self._mean, points.flatten(0, 1)).T.unflatten(1, points.shape[:2])
 
     def features(self, points: Tensor) -> Tensor:
-        cross = kernel_matrix(self.kernel, self.support, points.flatten(0, 1))
+        cross = self._matrix(self.support, points.flatten(0, 1))
         return torch.linalg.solve_triangular(self._root, cross, upper=False).mT.unflatten(1, points.shape[:2])
 
     def variance(self, points: Tensor) -> Tensor:
@@ -51,13 +59,24 @@ class SupportPrior:
         if not count or not columns.shape[1]:
             return rows.new_zeros(1, paths, count, columns.shape[1])
         if len(columns) < paths:
-            return kernel_matrix(self.kernel, rows.flatten(0, 1), columns[0]).unflatten(1, (paths, count))
+            return self._matrix(rows.flatten(0, 1), columns[0]).unflatten(1, (paths, count))
         if columns.shape[1] == 1 < count:
             return self.covariance(columns, rows).mT
         # Row by row: GPyTorch expands squared distances about the rows' mean, so an outlier would spoil the others.
         own = columns[:, None].expand(-1, count, -1, -1).flatten(0, 1)
-        found = kernel_matrix(self.kernel, rows.reshape(-1, 1, dims), own)
+        found = self._matrix(rows.reshape(-1, 1, dims), own)
         return found[:, :, 0].transpose(0, 1).unflatten(1, (paths, count))
+
+    def _matrix(self, rows: Tensor, columns: Tensor) -> Tensor:
+        if self._origin is not None:
+            rows, columns = rows - self._origin, columns - self._origin
+        return kernel_matrix(self.kernel, rows, columns)
+
+
+def _origin(kernel: Any, points: Tensor) -> Tensor | None:
+    """What to subtract from the kernel's inputs, if that is needed and changes only the rounding."""
+    kinds = {type(part) for part in kernel.modules() if isinstance(part, kernels.Kernel)}
+    return points[0] if kinds & _UNCENTRED and kinds <= _STATIONARY else None
 
 
 def kernel_matrix(kernel: Any, rows: Tensor, columns: Tensor) -> Tensor:
@@ -84,7 +103,8 @@ def greedy_support(kernel: Any, candidates: Tensor, size: int) -> Tensor:
     if len(candidates) > _MOST_CANDIDATES:
         order = torch.randperm(len(candidates), generator=torch.Generator().manual_seed(0), device="cpu")
         candidates = candidates[order[:_MOST_CANDIDATES].to(candidates.device)]
-    left = kernel_matrix(kernel, candidates, candidates)
+    centred = candidates if (origin := _origin(kernel, candidates)) is None else candidates - origin
+    left = kernel_matrix(kernel, centred, centred)
     left = left / left.diagonal(dim1=1, dim2=2).mean(1)[:, None, None]
     if not left.isfinite().all():
         raise ValueError("The kernel is zero or not finite at the candidates.")

@@ -236,3 +236,16 @@ def test_files_of_format_1_keep_opening():
         variance = 4 / (4 * count + 1)
         assert (gp(spot).mean.item(), gp(spot).variance.item()) == pytest.approx((1 + 2 * count * variance, variance))
         gp.update(spot, tensor([3.0]))
+
+
+@pytest.mark.parametrize("kind", [gpytorch.kernels.PeriodicKernel, gpytorch.kernels.PiecewisePolynomialKernel])
+def test_kernels_that_gpytorch_does_not_centre_work_in_utm_coordinates(kind):
+    x = (1024 * torch.rand(60, 2, dtype=torch.float64)).round() / 512
+    answers = []
+    for points in (x, x + 5e6):
+        kernel = gpytorch.kernels.ScaleKernel(kind())
+        support = lg.OnlinePITC.greedy_support(kernel, points, 30)
+        gp = lg.OnlinePITC(kernel, gpytorch.likelihoods.GaussianLikelihood(), support=support)
+        posterior = gp.update(points[:55], x[:55, 0].sin())(points)
+        answers.append((posterior.mean, posterior.covariance_matrix))
+    torch.testing.assert_close(*answers, atol=1e-8, rtol=0)
