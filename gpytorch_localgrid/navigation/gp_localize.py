@@ -13,7 +13,7 @@ from .motion import MotionModel, summarize
 from .observation import ObservationModel
 from .particles import Particles
 from .recovery import Recovery
-from .surveyed import SurveyedObservation
+from .surveyed import SurveyedObservation, warn_if_rounded
 from .tempering import TemperedObservation
 from .unsurveyed import online_observation
 
@@ -68,6 +68,8 @@ class GPLocalize:
         gp = fields.gp if isinstance(fields, SurveyedObservation) else fields
         states = None if start is None else _start_states(start, num_particles, gp)
         count = (num_particles or _PARTICLES) if states is None else len(states)
+        if states is not None and isinstance(gp, BaseMap):
+            warn_if_rounded(motion.positions(states), as_tensor(start, "start").dtype, gp)
 
         self._recovery: Recovery | None = None
         self._recovers = recover
@@ -150,6 +152,8 @@ class GPLocalize:
 
 
 def _check_arguments(motion: Any, count: Any, seed: Any) -> None:
+    if isinstance(motion, type):
+        raise TypeError(f"motion must be an instance, as in {motion.__name__}(...), and not the class.")
     if not (hasattr(motion, "sample") and hasattr(motion, "positions")):
         raise TypeError(f"motion must have the methods sample and positions, which a {type(motion).__name__} lacks.")
     if count is not None and not (isinstance(count, Integral) and int(count) > 0):

@@ -13,6 +13,7 @@ from ..models.surveying import compact_parts
 
 _CELLS = {1: 64, 2: 16, 3: 8}  # along a tile's side
 _MOST_BYTES = 5e8
+_REACH = 120  # nodes beyond the survey
 
 
 def query(gp: BaseMap[Any], positions: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,7 +32,8 @@ def query_nodes(gp: BaseMap[Any], positions: Tensor) -> tuple[Tensor, Tensor]:
 class FieldRaster:
     """Interpolates between nodes `steps` apart. It asks the map for a tile of them when a position first falls there.
 
-    It starts afresh when the map has changed, and when it has outgrown its memory.
+    It starts afresh when the map has changed, and when it has outgrown its memory. Far from the survey it asks the
+    map directly, as particles that scatter there would each need a tile at every step.
     """
 
     def __init__(self, gp: BaseMap[Any], steps: np.ndarray) -> None:
@@ -43,9 +45,20 @@ class FieldRaster:
         self._clear()
 
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        """Like `query`, and differentiable in the positions."""
+        """Like `query`, and differentiable in the positions within reach of the survey."""
         if self._source != self._version() or self._values.nbytes > _MOST_BYTES:
             self._clear()
+        content, reach = self._gp._content, _REACH * self._steps
+        assert content
+        low, high = positions.new_tensor(content.low - reach), positions.new_tensor(content.high + reach)
+        if not (far := ((positions < low) | (positions > high)).any(1)).any():
+            return self._interpolated(positions)
+        mean, variance = self._interpolated(torch.where(far[:, None], (low + high) / 2, positions))
+        with torch.no_grad():
+            far_mean, far_variance = query(self._gp, positions[far].detach())
+        return mean.index_put((far,), far_mean.to(mean)), variance.index_put((far,), far_variance.to(variance))
+
+    def _interpolated(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         scaled = (positions - positions.new_tensor(self._origin)) / positions.new_tensor(self._steps)
         cells = scaled.detach().floor().long()
         rows = self._rows((cells // self._cells).cpu().numpy())

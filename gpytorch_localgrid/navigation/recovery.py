@@ -30,7 +30,7 @@ class Recovery:
     def __init__(self, observation: TemperedObservation, count: int, generator: torch.Generator) -> None:
         self._observation, self._count, self._generator = observation, count, generator
         self._model, self._motion = observation.model, observation.motion
-        self._searched: Tensor | None = None
+        self._searched: tuple[Any, ...] | None = None
         self._places = torch.empty(0)
         self._scouts: Particles | None = None
         self._doubt = self._odds = self._age = 0.0
@@ -42,9 +42,10 @@ class Recovery:
 
     def anywhere(self, like: Tensor | None) -> Particles:
         """Spread evenly over the surveyed area, or in a very large map over the part around the estimate `like`."""
-        region = self._region(like)
-        if self._searched is None or not torch.equal(region, self._searched):
-            self._places, self._searched = self._surveyed_places(region), region
+        self._model._check_same_fields()
+        region, gp = self._region(like), self._model.gp
+        if (survey := (region.tolist(), gp._content, gp.num_points)) != self._searched:
+            self._places, self._searched = self._surveyed_places(region), survey
         return self._at(self._places, like)
 
     def needed(self, particles: Particles) -> int:
@@ -131,7 +132,7 @@ class Recovery:
         wanted = _PER_CELL * self._cells(region).prod() * (_HEADINGS if hasattr(self._motion, "rotations") else 1)
         count = min(max(int(wanted), 4 * self._count), 2 * _MOST)
         points = region[0] + (region[1] - region[0]) * uniform(region[0].expand(count, -1), self._generator)
-        unknown = self._model.unknown(self._motion.positions(self._at(points, None).states))
+        unknown = self._model.unknown(self._model._positions(self._motion, self._at(points, None).states))
         points = points[unknown <= (1 + unknown.min()).clamp(min=2 * unknown.min()) / 2]
         count = max(self._count, min(int(wanted * len(points) / count), _MOST))
         return points[torch.arange(count, device=points.device) % len(points)]

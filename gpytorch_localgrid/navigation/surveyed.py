@@ -14,7 +14,7 @@ from ..models.base_map import BaseMap
 from ..models.coupled_map import CoupledMap
 from ..models.gmrf import GMRF
 from ..models.hyperparameters import float64_copy, noise_variances
-from ..models.inputs import as_tensor
+from ..models.inputs import as_tensor, warn_if_coarse
 from ..models.local_grid_gp import LocalGridGP
 from ..models.magnetic_field_gp import MagneticFieldGP
 from ..models.occupancy_map import OccupancyMap
@@ -48,6 +48,7 @@ class SurveyedObservation(nn.Module):
         super().__init__()
         check_map(gp)
         self._maps = (gp,)  # in a tuple, so that it is no submodule
+        self._content = gp._content
         self.lengths, self._signal_variance = _lengths(gp), signal_variance(gp)
         direct = functools.partial(query_nodes if _is_on_graph(gp) else query, gp)
         self._lookup = direct if (steps := _steps(gp)) is None else FieldRaster(gp, steps)
@@ -97,10 +98,33 @@ class SurveyedObservation(nn.Module):
         return (self._lookup(positions)[1] / self._signal_variance.to(positions)).mean(1)
 
     def _positions(self, motion: MotionModel, states: Tensor) -> Tensor:
+        self._check_same_fields()
         positions, dims = motion.positions(states), self.gp._shape()[0]
         if positions.shape != (len(states), dims):
             raise ValueError(f"The map is {dims}-D, but the motion model's positions are {positions.shape[-1]}-D.")
         return positions
+
+    def _check_same_fields(self) -> None:
+        """More data are welcome, but the scales were taken from the kernel that the map had at first."""
+        if self.gp._content is self._content:
+            return
+        check_map(self.gp)
+        lengths, variance = _lengths(self.gp), signal_variance(self.gp)
+        for old, new in ((self.lengths, lengths), (self._signal_variance.cpu(), variance.cpu())):
+            before, now = (np.array([] if each is None else each.tolist()) for each in (old, new))
+            if before.shape != now.shape or not np.allclose(before, now, atol=0):
+                raise ValueError(
+                    "The map was rebuilt with other hyperparameters or fields. Make a new GPLocalize of it; "
+                    "start=localizer.states carries the particles over."
+                )
+        self._content = self.gp._content
+
+
+def warn_if_rounded(positions: Tensor, given: torch.dtype, gp: BaseMap[Any]) -> None:
+    """For (n, d) positions that came in the precision `given`."""
+    if given.is_floating_point and (lengths := _lengths(gp)) is not None:
+        size = float(positions.detach().nan_to_num().abs().max())
+        warn_if_coarse(size, torch.finfo(given).eps, float(lengths.min()) / 2)
 
 
 def check_map(gp: Any) -> None:

@@ -58,6 +58,7 @@ def test_the_raster_follows_an_update_and_bounds_its_memory(monkeypatch):
     assert cached(point)[0].item() < 0.1
     gp.update([3.0], [2.0])
     assert cached(point)[0].item() == pytest.approx(2, abs=0.05)
+    gp.update([200.0], [0.0])
     monkeypatch.setattr(raster, "_MOST_BYTES", 5000)
     for far in range(20):
         cached(point + 10 * far)
@@ -179,3 +180,50 @@ def test_the_example_finds_the_robot_and_draws_it(tmp_path, monkeypatch):
     names = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "localization.py"))
     assert names["error"] < names["drift"] / 4
     assert Path("localization.png").stat().st_size > 10_000
+
+
+def test_particles_scattered_far_from_the_survey_take_no_tiles():
+    gp = rbf_map().update([0.0], [1.0])
+    cached, points = raster.FieldRaster(gp, np.array([0.1])), tensor([[50.0], [0.0], [-1e3], [1e9]]).requires_grad_()
+    for found, expected in zip(cached(points), raster.query(gp, points), strict=True):
+        torch.testing.assert_close(found, expected)
+    assert len(cached._index) == 1
+
+
+def test_a_search_covers_what_was_surveyed_since_the_last():
+    gp = rbf_map().update([0.0, 20.0], [1.0, -1.0])
+    localizer = lg.GPLocalize(gp, lg.IncrementMotion(0.1))
+    assert not ((localizer.states - 10).abs() < 5).any()
+    gp.update(lattice(20), fields(lattice(20))[:, 0])
+    localizer.search()
+    assert ((localizer.states - 10).abs() < 5).double().mean().item() == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_map_that_is_rebuilt_mid_run_must_keep_its_scales():
+    gp = rbf_map().update([0.0], [1.0])
+    localizer = lg.GPLocalize(gp, lg.IncrementMotion(0.0), [0.0])
+    gp.reset()
+    for call in (localizer.search, lambda: localizer.step([0.1], [1.0])):
+        with pytest.raises(ValueError, match="holds no measurements"):
+            call()
+    gp.update([0.0], [1.0])
+    assert localizer.step([0.1], [1.0]).state.item() == pytest.approx(0.1)
+    gp.reset()
+    gp.covar_module.outputscale = 100.0
+    gp.update([0.0], [10.0])
+    with pytest.raises(ValueError, match="rebuilt with other hyperparameters"):
+        localizer.step([0.1], [10.0])
+
+
+def test_a_motion_model_that_cannot_search_the_map_is_named():
+    with pytest.raises(ValueError, match="The map is 2-D, but the motion model's positions are 3-D"):
+        lg.GPLocalize(floor(), PoseMotion(0.1, 0.1))
+    with pytest.raises(TypeError, match="not the class"):
+        lg.GPLocalize(floor(), PoseMotion)
+
+
+def test_a_start_that_float32_has_rounded_warns():
+    gp = rbf_map().update([5e6], [1.0])
+    with pytest.warns(lg.AccuracyWarning, match="float32"):
+        lg.GPLocalize(gp, lg.IncrementMotion(0.1), torch.tensor([5e6 + 0.2], dtype=torch.float32))
+    assert lg.GPLocalize(gp, lg.IncrementMotion(0.1), [5e6 + 0.2]).states[0].item() == 5e6 + 0.2
