@@ -14,7 +14,7 @@ from ..models.inputs import as_tensor
 from ..navigation.gp_localize import GPLocalize
 from ..navigation.motion import MotionModel
 from ..navigation.particles import Particles, moments
-from ..navigation.surveyed import SurveyedObservation
+from ..navigation.surveyed import SurveyedObservation, warn_if_rounded
 
 _WINDOW = 25  # steps that a gradient flows back through
 
@@ -51,6 +51,20 @@ class LocalizationModule(pl.LightningModule):
         self.save_hyperparameters("lr", "num_particles", "seed")
         self.observation = fields if isinstance(fields, SurveyedObservation) else SurveyedObservation(fields)
         self.motion = motion
+
+    def setup(self, stage: str) -> None:
+        """This comes before the Trainer rounds the parameters to its precision."""
+        if self.trainer.precision in ("16-true", "bf16-true"):
+            raise ValueError(f"precision={self.trainer.precision!r} would round the runs to 16 bits. Use 32 or 64.")
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A deviation is one number or one for each axis or field, and the checkpoint decides which."""
+        for name, parameter in self.named_parameters():
+            saved = checkpoint["state_dict"].get(name, parameter)
+            sizes = (1, len(self.observation.noise_std)) if name == "observation.log_noise_std" else (saved.numel(),)
+            is_scale = name.split(".")[1].startswith("log_") and saved.dim() == parameter.dim() == 1
+            if is_scale and len(saved) != len(parameter) and len(saved) in sizes:
+                parameter.data, parameter.grad = saved.to(parameter, copy=True), None
 
     def configure_optimizers(self) -> Any:
         return torch.optim.Adam(self.parameters(), lr=self.hparams["lr"])
@@ -116,6 +130,7 @@ def _read_run(batch: Any, gp: BaseMap[Any]) -> tuple[Any, Any, Tensor, Tensor]:
     if not isinstance(batch, tuple | list) or len(batch) != 4:
         raise ValueError("A batch must be one run: (start, controls, readings, positions).")
     start, controls, readings, truth = batch
+    precision = as_tensor(truth, "a run").dtype
     readings, truth = (as_tensor(part, "a run").to(gp._device(), torch.float64) for part in (readings, truth))
     if max(readings.dim(), truth.dim()) > 2 or not len(controls) == len(readings) == len(truth):
         raise ValueError(
@@ -125,4 +140,5 @@ def _read_run(batch: Any, gp: BaseMap[Any]) -> tuple[Any, Any, Tensor, Tensor]:
     readings, truth = torch.column_stack([readings]), torch.column_stack([truth])
     if truth.shape[1] != gp._shape()[0] or truth.isinf().any() or readings.isinf().any() or truth.isnan().any(1).all():
         raise ValueError(f"A run needs a true position in {gp._shape()[0]}-D for some step, and no infinite numbers.")
+    warn_if_rounded(truth, precision, gp)
     return start, controls, readings, truth

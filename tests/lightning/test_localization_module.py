@@ -59,3 +59,18 @@ def test_batches_that_are_no_run_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             module(0.1, 0.1).validation_step(batch)
+
+
+def test_a_checkpoint_says_whether_a_deviation_is_shared(tmp_path):
+    learner, fitter = module([0.05, 0.1], 0.3), trainer(max_steps=1)
+    fitter.fit(learner, runs(1, 4))
+    fitter.save_checkpoint(path := tmp_path / "noise.ckpt")
+    loaded = type(learner).load_from_checkpoint(path, fields=floor_map(), motion=lg.IncrementMotion(1.0))
+    torch.testing.assert_close(loaded.state_dict(), learner.state_dict(), atol=0, rtol=0)
+
+
+def test_half_precision_is_refused_before_it_rounds_the_parameters():
+    learner = module(0.1, 0.3)
+    with pytest.raises(ValueError, match="16 bits"):
+        trainer(max_steps=1, precision="bf16-true").fit(learner, runs(1, 4))
+    assert learner.motion.std.item() == pytest.approx(0.1, rel=1e-12)
