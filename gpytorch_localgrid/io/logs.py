@@ -74,7 +74,7 @@ def read_log(
     if len(angles) == 4:
         positions, rotations = in_space(positions), _from_quaternions(table, rows, angles)
     elif angles and len(axes) > 1:
-        rotations = padded_rotations(_from_headings(table, rows, angles[0]), len(axes))
+        rotations = padded_rotations(_from_headings(table, rows, angles[0], positions), len(axes))
     return Log(times, positions, rotations, torch.from_numpy(table.numbers(rows, names, skip_invalid=True)), names)
 
 
@@ -185,15 +185,30 @@ def _from_quaternions(table: Table, rows: pd.DataFrame, names: list[str]) -> Ten
     return as_rotations(quaternions, 3, "wxyz")
 
 
-def _from_headings(table: Table, rows: pd.DataFrame, name: str) -> Tensor:
+def _from_headings(table: Table, rows: pd.DataFrame, name: str, positions: Tensor) -> Tensor:
     headings = _complete(table, rows, [name])
     if re.search("deg|°", name.lower()):
         return as_rotations(headings.deg2rad(), 2)
-    # Radians pass a full turn only if they are never wrapped, and then they do not leap.
-    if headings.abs().max() > 2.01 * math.pi and (headings.diff(dim=0).abs() > math.pi / 2).any():
+    if "rad" not in name.lower() and _look_like_degrees(headings[:, 0], positions):
         row = int(headings.abs().argmax())
         raise ValueError(
             f"{table.path}, line {rows.index[row]}: {name} is {headings[row, 0]:g}, which looks like degrees. Give "
-            "radians from the x axis towards y, or name the column heading_deg."
+            "radians from the x axis towards y, or name the column heading_deg. If they are radians, heading_rad."
         )
     return as_rotations(headings, 2)
+
+
+def _look_like_degrees(headings: Tensor, positions: Tensor) -> bool:
+    """Radians pass a full turn only if they are never wrapped. Then they do not leap, and the path turns with them."""
+    if headings.abs().max() <= 2.01 * math.pi:
+        return False
+    if (headings.diff().abs() > math.pi / 2).any():
+        return True
+    east, north = positions.diff(dim=0)[:, :2].T
+    lengths, courses = east.hypot(north), north.atan2(east)
+    # How steady the angle between course and heading is. It is doubled, so that reversing does not count against it.
+    as_radians, as_degrees = (
+        torch.polar(lengths, 2 * (courses - angles[1:])).sum().abs() / lengths.sum()
+        for angles in (headings, headings.deg2rad())
+    )
+    return bool(as_degrees > 0.5 and as_radians < as_degrees / 2)

@@ -109,3 +109,15 @@ def test_the_public_logs_are_read(public_data):
     log = read_log(public_data / "slam" / "foot.csv")
     assert (log.field_names, int(log.readings.isnan().any(1).sum())) == (["mx", "my", "mz"], 113)
     assert log.rotations.shape == (len(log.times), 3, 3)
+
+
+def test_degrees_that_change_slowly_are_told_from_unwrapped_radians_by_the_path(read):
+    def turning(name, angles, unit):
+        rows = np.column_stack([np.arange(len(angles)), np.sin(angles), -np.cos(angles), angles * unit])
+        return read(f"t,x,y,{name}\n" + "\n".join(",".join(map(str, row)) for row in rows))
+
+    with pytest.raises(ValueError, match="looks like degrees"):
+        turning("yaw", np.radians(np.arange(91.0)), 180 / math.pi)
+    assert turning("yaw", np.linspace(0, 20, 90), 1).rotations[-1, 0, 0].item() == pytest.approx(math.cos(20))
+    stated = turning("yaw_rad", np.radians(np.arange(91.0)), 180 / math.pi)
+    assert stated.rotations[-1, 0, 0].item() == pytest.approx(math.cos(90))
