@@ -43,6 +43,7 @@ def run(
         settings = localizing.motion_options(log, position_std, rotation_std, increments)
         noise = localizing.noise_std(gp, noise_std, log.field_names)
         positions, rotations = localizing.poses(gp, log)
+        localizing.warn_of_faults(gp, log, search)
         with progress("Localizing") as show:
             settings.update(noise_std=noise, search=search, num_particles=particles, seed=seed)
             track = replay(gp, positions, rotations, log.readings, progress=show, **settings)

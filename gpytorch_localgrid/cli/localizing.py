@@ -16,12 +16,17 @@ from ..models.hyperparameters import noise_variances
 from ..models.magnetic_field_gp import MagneticFieldGP
 from ..models.online_pitc import OnlinePITC
 from ..models.surveying import shortest_lengths
-from ..navigation.replay import Track, default_position_std, default_rotation_std
-from ..navigation.surveyed import check_map
-from ..navigation.unsurveyed import online_fields
+from ..navigation.replay import Track, default_position_std, default_rotation_std, jumps
+from ..navigation.surveyed import _lengths, check_map
+from ..navigation.unsurveyed import _FEWEST_READINGS, online_fields
 from ..plot.paths import Samples, paths_figure
 from . import odometry, options, steps
 from .console import progress
+
+_SPIKE = 20  # times the range from the first decile to the ninth
+_SPIKE_READINGS = 2  # in a row; more are a peak of the field
+_STUCK_READINGS, _STUCK_LENGTHS = 20, 3
+_OUTSIDE = 2  # lengthscales
 
 
 def read(log_file: Path, map_file: Path | None, target: str | None, device: str) -> tuple[BaseMap[Any], Log]:
@@ -29,6 +34,8 @@ def read(log_file: Path, map_file: Path | None, target: str | None, device: str)
     if map_file is None:
         place, log = steps.usable_device(device), read_log(log_file, options.names(target, "--target"))
         _describe(log, log_file, magnetic=False)
+        log = _without_spikes(log)
+        _check_learnable(log)
         with progress("Fitting"):
             return online_fields(log.positions.to(place), log.readings.to(place)), log
 
@@ -73,6 +80,85 @@ def _describe(log: Log, path: Path, magnetic: bool) -> None:
             "made with --kernel curl-free, or localgrid slam.",
             stacklevel=1,
         )
+
+
+def _without_spikes(log: Log) -> Log:
+    """With no map the likelihood is Gaussian, and one wild reading would pass for the noise of all."""
+    readings = log.readings.clone()
+    for name, values in zip(log.field_names, readings.T, strict=True):
+        ordered = values[~values.isnan()].sort().values
+        if len(ordered) < _FEWEST_READINGS:
+            continue
+        low, high = ordered[len(ordered) // 10], ordered[-1 - len(ordered) // 10]
+        wild = (values < low - _SPIKE * (high - low)) | (values > high + _SPIKE * (high - low))
+        present = ~values.isnan()
+        kinds, counts = wild[present].unique_consecutive(return_counts=True)
+        wild[present] = (kinds & (counts <= _SPIKE_READINGS)).repeat_interleave(counts)
+        if high > low and wild.any():
+            warnings.warn(
+                f"{name} has {counted(int(wild.sum()), 'reading')} far from all others, taken as missing. The first is "
+                f"{values[wild][0]:g} at t = {log.times[wild][0]:.15g}.",
+                stacklevel=1,
+            )
+            values[wild] = torch.nan
+    return log._replace(readings=readings)
+
+
+def _check_learnable(log: Log) -> None:
+    advice = "Name the columns to use with --target, or give a --map."
+    for name, column in zip(log.field_names, log.readings.T, strict=True):
+        values = column[~column.isnan()]
+        if len(values) < _FEWEST_READINGS:
+            count = counted(len(values), "reading")
+            raise ValueError(f"{name} has {count}, and learning a field takes {_FEWEST_READINGS}. {advice}")
+        if (values == values[0]).all():
+            raise ValueError(f"{name} is always {values[0]:g}, so it tells nothing of the position. {advice}")
+    if (log.positions == log.positions[0]).all():
+        raise ValueError("The odometry never moves, so no field can be learned. Check the position's columns.")
+
+
+def warn_of_faults(gp: BaseMap[Any], log: Log, search: bool) -> None:
+    """Of those that the filter would follow without always noticing."""
+    if (leaps := jumps(log.positions)).any():
+        row = int(leaps.nonzero()[0])
+        warnings.warn(
+            f"The odometry jumps {counted(int(leaps.sum()), 'time')}, first by "
+            f"{log.positions[row + 1].dist(log.positions[row]):.3g} at t = {log.times[row + 1]:.15g}. That is taken "
+            "as motion. If it is a glitch or a restart, remove the row or split the log there.",
+            stacklevel=1,
+        )
+    if (scales := _lengths(gp)) is None:
+        return
+    positions = log.positions[:, : len(scales)]
+    lengths = positions.new_tensor(scales[: positions.shape[1]])
+    if gp.bounds is not None and not search:
+        low, high = gp.bounds.to(positions)[:, : len(lengths)]
+        beyond = positions[0] - positions[0].clamp(low, high)
+        if (beyond / lengths).norm() > _OUTSIDE:
+            warnings.warn(
+                f"The log starts {beyond.norm():.3g} outside the surveyed area. If its first position is not in the "
+                "map's axes, use --search.",
+                stacklevel=1,
+            )
+    for name, values in zip(log.field_names, log.readings.T, strict=True):
+        if (rows := _stuck_rows(values, positions / lengths)) is not None:
+            warnings.warn(
+                f"{name} stays at {values[rows[0]]:g} from t = {log.times[rows[0]]:.15g} to {log.times[rows[-1]]:.15g} "
+                "while the odometry moves on. If the sensor was stuck or had no signal, leave those cells empty.",
+                stacklevel=1,
+            )
+
+
+def _stuck_rows(values: Tensor, scaled_positions: Tensor) -> Tensor | None:
+    """The first stretch of equal readings that spans several lengthscales."""
+    rows = (~values.isnan()).nonzero()[:, 0]
+    counts = values[rows].unique_consecutive(return_counts=True)[1]
+    long = counts >= _STUCK_READINGS
+    for end, count in zip(counts.cumsum(0)[long].tolist(), counts[long].tolist(), strict=True):
+        low, high = scaled_positions[stretch := rows[end - count : end]].aminmax(dim=0)
+        if (high - low).norm() > _STUCK_LENGTHS:
+            return stretch
+    return None
 
 
 def motion_options(log: Log, position: str | None, rotation: str | None, increments: str | None) -> dict[str, Any]:

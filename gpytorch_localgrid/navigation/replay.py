@@ -15,6 +15,7 @@ from .pose_motion import PoseMotion
 from .surveyed import SurveyedObservation
 
 _SLIP = 0.1  # of a step: the least error to assume
+_JUMP = 30  # times a long step
 _MOST_WHITE = 0.6  # of the variance of the errors; the field's own curvature looks like white noise too
 _HEADING_STD, _TILT_STD = 0.005, 0.001
 
@@ -30,16 +31,26 @@ class Track(NamedTuple):
     recoveries: int
 
 
+def jumps(positions: Tensor) -> Tensor:
+    """(n - 1,): which steps are far longer than the ninth decile of those that move, and than those around them."""
+    lengths = positions.diff(dim=0).norm(dim=1)
+    moving = lengths[lengths > 0].sort().values
+    if not len(moving):
+        return lengths > 0
+    around = torch.nn.functional.pad(lengths, (3, 3)).unfold(0, 7, 1).median(1).values
+    return lengths > _JUMP * around.maximum(moving[int(0.9 * (len(moving) - 1))])
+
+
 def default_position_std(positions: Tensor) -> list[float]:
     """On each axis, from how much successive steps differ, and from their length."""
     steps = positions.diff(dim=0)
-    steps = steps[steps.any(1)]  # a standstill says nothing of the errors on the way
-    if len(steps) < 2:
+    steps = steps[steps.any(1) & ~jumps(positions)]  # neither a standstill nor a jump tells the errors on the way
+    if not len(steps):
         return [0.0] * positions.shape[1]
     lengths = steps.square().mean(0).sqrt()
     lengths[:2] = lengths[:2].norm()  # a robot that drives along x can slip along y
     # For independent errors this is one and a half deviations, which leaves room for a bias.
-    jitter = 4 / 3 * steps.diff(dim=0).abs().mean(0)
+    jitter = 4 / 3 * steps.diff(dim=0).abs().mean(0).nan_to_num()
     return jitter.hypot(_SLIP * lengths).tolist()
 
 

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import gpytorch_localgrid as lg
 from gpytorch_localgrid.cli import localizing
+from gpytorch_localgrid.io.logs import read_log
 from gpytorch_localgrid.io.survey import Columns
 
 from ..navigation.worlds import circle, fields, lattice, magnetic, magnetic_map, noisy, steps
@@ -129,3 +130,45 @@ def test_a_mistake_is_named_and_nothing_is_written(words, message):
 def test_a_map_with_swapped_axes_is_refused():
     Path("floor.lgm").write_bytes(map_file("yx"))
     assert "x, y and z in that order" in refusal(RUN)
+
+
+@pytest.mark.usefixtures("_no_picture")
+def test_a_glitch_a_stuck_sensor_and_a_start_outside_the_map_are_named():
+    path, readings = TRUTH[:, :2].copy(), fields(torch.from_numpy(TRUTH[:, :2]))
+    path[0, 0], readings[10:, 1] = 106, 0
+    write_log("px py a b c", path, readings)
+    said = " ".join(outcome(RUN).stderr.split())
+    assert "jumps 1 time, first by 101 at t = 0.1" in said
+    assert "starts 100 outside the surveyed area" in said
+    assert "b stays at 0 from t = 1 to 4.4" in said
+    assert errors()[1:].mean() < 0.3
+
+
+def test_with_no_map_a_wild_reading_is_left_out_of_the_fit():
+    readings = noisy(fields(torch.from_numpy(TRUTH[:, :2]))[:, 0], 0.05)
+    readings[20] = 9999
+    write_log("px py a", TRUTH[:, :2], readings)
+    with pytest.warns(UserWarning, match="The first is 9999 at t = 2"):
+        gp, log = localizing.read(Path("log.csv"), None, None, "cpu")
+    assert log.readings.isnan().nonzero().tolist() == [[20, 0]]
+    assert gp.likelihood.noise.item() < 0.1**2
+
+
+@pytest.mark.parametrize(
+    ("path", "values", "message"),
+    [
+        (TRUTH[:, :2], np.zeros(45), "rssi is always 0"),
+        (TRUTH[:2, :2], TRUTH[:2, 0], "rssi has 2 readings"),
+        (0 * TRUTH[:, :2], TRUTH[:, 0], "never moves"),
+    ],
+)
+def test_with_no_map_a_column_that_cannot_be_learned_is_named(path, values, message):
+    write_log("px py rssi", path, values)
+    assert message in refusal("localize log.csv -o path.tum")
+
+
+def test_a_narrow_peak_of_the_field_is_no_spike():
+    readings = np.sin(np.arange(45.0))
+    readings[20:23] = 100, 300, 100
+    write_log("px py a", TRUTH[:, :2], readings)
+    assert localizing._without_spikes(read_log("log.csv")).readings[:, 0].tolist() == pytest.approx(readings)

@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from gpytorch_localgrid.navigation.replay import default_position_std, observation_for
+from gpytorch_localgrid.navigation.replay import default_position_std, jumps, observation_for
 
 from .worlds import circle, fields, floor_map, noisy, steps
 
@@ -21,3 +21,16 @@ def test_white_noise_shortens_the_correlation_length_by_its_share(white, share):
     readings[::7] = math.nan
     observation = observation_for(floor_map(), readings, False, [0.5])
     assert observation.correlation_length.item() == pytest.approx(0.25 * (1 - share), rel=0.05)
+
+
+def test_the_odometrys_default_ignores_a_glitch_and_covers_a_single_step():
+    straight = torch.arange(30.0)[:, None] * torch.tensor([2.0, 0, 0])
+    assert default_position_std(straight[:2]) == pytest.approx([0.2, 0.2, 0])
+    straight[10] += 500
+    assert default_position_std(straight) == pytest.approx([0.2, 0.2, 0])
+
+
+def test_a_short_drive_after_a_long_jittery_stop_is_no_jump():
+    lengths = torch.full((300, 1), 1e-4)
+    lengths[200:210], lengths[50] = 0.2, 9.0
+    assert jumps(lengths.cumsum(0)).nonzero().tolist() == [[49]]
