@@ -7,6 +7,7 @@ import typer
 from .. import __version__
 from . import demo, export, info, localize, map, merge, occupancy, predict, slam, update
 from .console import plain_errors
+from .groups import with_option_groups
 
 app = typer.Typer(
     help="Gaussian-process maps of any size, with error bars. To see one, run: localgrid demo",
@@ -16,7 +17,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (demo, map, occupancy, update, merge, predict, export, info, slam, localize):
-    app.command(_command.__name__.rpartition(".")[2])(plain_errors(_command.run))
+    app.command(_command.__name__.rpartition(".")[2])(with_option_groups(plain_errors(_command.run)))
 
 
 def _print_version(wanted: bool) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import typer
 
 from .._errors import MapSizeError
+from .._extras import MissingExtraError
 
 
 def plain_errors(command: Callable[..., None]) -> Callable[..., None]:
@@ -27,7 +28,7 @@ def plain_errors(command: Callable[..., None]) -> Callable[..., None]:
                 raise
             except OSError as error:
                 message = f"{error.filename}: {error.strerror}." if error.filename else str(error)
-            except ValueError as error:
+            except (ValueError, MissingExtraError) as error:
                 message = str(error)
         print(f"Error: {message}", file=sys.stderr)
         raise typer.Exit(1)

@@ -10,6 +10,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from io import TextIOWrapper
 from itertools import islice
 from pathlib import Path
@@ -37,6 +38,18 @@ _COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
     ".xz": (b"\xfd7zXZ", lzma),
 }
 _SEPARATORS = ("\t", ";", ",", "|", " ")
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """What a file does not say itself."""
+
+    encoding: str | None = None
+    classes: tuple[int, ...] | None = None
+
+
+def open_table(path: Path, options: TableOptions | None = None) -> "Table":
+    return Table(path)
 
 
 class Table:

@@ -1,0 +1,1 @@
+"""Build and export maps on a Dask cluster."""
