@@ -16,7 +16,7 @@ from torch import Tensor
 from ..models.inputs import as_tensor, name_rows
 from ..models.rotations import _TOLERANCE, as_rotations
 from .atomic import replacing
-from .tables import Table
+from .tables import Table, open_table
 
 # These match a name in lower case, without its separators and without a unit in brackets.
 _TIME = "t|times?|(time)?stamp|seconds"
@@ -50,7 +50,7 @@ def read_log(
         fields: the readings' columns. By default all others that hold numbers.
         inputs: the position's columns, in case it has none of the usual names.
     """
-    table = Table(Path(path))
+    table = open_table(Path(path))
     if absent := _absent(table, fields or []):
         raise MissingColumnsError(f"{path} has no column {', '.join(absent)}; its columns are {_listed(table)}.")
     taken = table.positions(list(fields or []))
@@ -168,7 +168,7 @@ def _complete(table: Table, rows: pd.DataFrame, names: list[str]) -> Tensor:
     for name, missing in zip(names, np.isnan(values).T, strict=True):
         if missing.any():
             raise ValueError(
-                f"{table._place(rows[0][missing], name)} is missing or infinite. Only readings may be missing: "
+                f"{table.place(rows[0][missing], name)} is missing or infinite. Only readings may be missing: "
                 "complete the row, or remove it."
             )
     return torch.from_numpy(values)

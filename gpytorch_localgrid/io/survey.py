@@ -13,7 +13,7 @@ from ..models.base_map import BaseMap
 from ..models.magnetic_field_gp import MagneticFieldGP, in_world_frame
 from ..models.occupancy_map import OccupancyMap
 from ..models.surveying import Measurements
-from .tables import _MISSING, Table, _decompressed
+from .tables import Table, decompressed, open_table
 
 # The keys of a map's metadata that the command line uses.
 COLUMNS, SCORES, CHOICE = "localgrid.columns", "localgrid.held_out", "localgrid.kernel_choice"
@@ -132,7 +132,7 @@ def _holds_scans(path: Path) -> bool:
     if not path.is_file():
         return False
     try:
-        with _decompressed(path) as file:
+        with decompressed(path) as file:
             return _SCANS.search(file.read(2**16)) is not None
     except Exception:  # reading it as a table will name the fault
         return False
@@ -145,7 +145,7 @@ def read_survey(
     check_distinct(paths)
     parts, skipped, counts = [np.empty((0, len(columns.numeric)))], 0, [0] * len(paths)
     known, poses = dict[tuple[int, str], int](), list[int]()
-    for number, table in enumerate(map(Table, paths)):
+    for number, table in enumerate(map(open_table, paths)):
         _check_optional(table, columns)
         table.positions(columns.names)
         for chunk in table.chunks():
@@ -157,7 +157,7 @@ def read_survey(
             if columns.quaternion:
                 valid &= _turn(table, chunk, values, columns, skip_invalid)
             if columns.group:
-                labels = _labels(table, chunk, columns.group, skip_invalid)
+                labels = table.labels(chunk, columns.group, skip_invalid)
                 valid &= labels != ""
                 poses += [known.setdefault((number, label), len(known)) for label in labels[valid]]
             parts.append(values[valid])
@@ -180,18 +180,6 @@ def _check_optional(table: Table, columns: Columns) -> None:
                 f"{table.path} has no {role} column {name!r}; its columns are {', '.join(table.columns)}. "
                 f"Name another with --{role}, or use none with --{role} ''."
             )
-
-
-def _labels(table: Table, chunk: pd.DataFrame, name: str, skip_invalid: bool) -> np.ndarray:
-    """As text, since times in nanoseconds would run together as floats. A missing one is empty."""
-    cells = chunk[table.position(name)].str.strip()
-    missing = cells.str.lower().isin(_MISSING)
-    if missing.any() and not skip_invalid:
-        raise ValueError(
-            f"{table._place(cells[missing], name)}: the pose has no label. Give it one, or pass --skip-invalid to "
-            "leave such rows out."
-        )
-    return cells.mask(missing, "").to_numpy()
 
 
 def _turn(table: Table, chunk: pd.DataFrame, values: np.ndarray, columns: Columns, skip_invalid: bool) -> np.ndarray:

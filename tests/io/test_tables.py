@@ -8,7 +8,7 @@ import pytest
 
 from gpytorch_localgrid.io import tables
 from gpytorch_localgrid.io.survey import Columns, read_survey
-from gpytorch_localgrid.io.tables import Table, write_table
+from gpytorch_localgrid.io.tables import open_table, write_table
 
 CLEAN = "x,y,z\n1,2,3.5\n4,5,-6e-1\n"
 
@@ -24,7 +24,7 @@ def read(tmp_path):
     def read(content, inputs=None, targets=None, noise=None, skip_invalid=False):
         path = tmp_path / "survey.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_survey([path], Columns.choose(Table(path), inputs, targets, noise), skip_invalid)
+        return read_survey([path], Columns.choose(open_table(path), inputs, targets, noise), skip_invalid)
 
     return read
 
@@ -79,7 +79,7 @@ def test_faults_name_the_file_and_the_place(read, content, message):
 
 
 def test_invalid_rows_can_be_skipped_across_chunks(read, monkeypatch):
-    monkeypatch.setattr(tables, "_CHUNK_ROWS", 2)
+    monkeypatch.setattr(tables.text, "_CHUNK_ROWS", 2)
     content = "X,Z,Sigma\n1,1,2\n2,NA,1\n\n\n\n3,3,0\n4,4,3\n"
     survey = read(content, ["x"], ["z"], "sigma", skip_invalid=True)
     assert (survey.x.tolist(), survey.noise.tolist(), survey.skipped) == ([[1], [4]], [4, 9], 2)
