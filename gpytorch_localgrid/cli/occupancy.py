@@ -6,33 +6,27 @@ import typer
 from . import export, options, sensors
 
 # What may be read from a folder of scans.
-_DATA = (".png", ".tif", ".tiff", ".npy", ".pcd", ".ply", ".txt", ".json")
+_DATA = (".png", ".tif", ".tiff", ".npy", ".pcd", ".ply", ".txt", ".json", ".db3", ".mcap", ".zstd")
 
 
 def run(
     scans: Annotated[
         list[Path],
-        typer.Argument(metavar="SCANS...", help="CARMEN laser logs, folders of depth images, or PCD or PLY clouds."),
+        typer.Argument(
+            metavar="SCANS...", help="ROS bags, CARMEN logs, folders of depth images, or PCD or PLY clouds."
+        ),
     ],
     output: options.NewMap,
     resolution: Annotated[
         float, typer.Option(metavar="R", help="The side of a cell. The kernel and the sampling follow from it.")
     ] = 0.1,
-    max_range: sensors.MaxRange = None,
-    min_range: sensors.MinRange = None,
-    clear_range: sensors.ClearRange = None,
-    seed: sensors.Seed = None,
-    poses: sensors.Poses = None,
-    intrinsics: sensors.Intrinsics = None,
-    depth_scale: sensors.DepthScale = None,
-    sensor_max: sensors.SensorMax = None,
-    world_frame: sensors.WorldFrame = False,
+    *,
+    beams: sensors.BeamOptions,
+    reading: sensors.ReaderOptions,
     memory_limit: options.MemoryLimit = 4,
     device: options.Device = "cpu",
 ) -> None:
     """Build an occupancy map from range scans with known poses."""
-    beams = sensors.BeamOptions(max_range, min_range, clear_range, seed)
-    reading = sensors.ReaderOptions(poses, intrinsics, depth_scale, sensor_max, world_frame)
     options.positive(resolution, "--resolution")
     inside = output.suffix.lower() in _DATA and any(path.resolve() in output.resolve().parents for path in scans)
     options.check_output(output, [*scans, *reading.files, *[output] * inside])

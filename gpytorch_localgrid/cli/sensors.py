@@ -3,11 +3,11 @@
 import dataclasses
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from . import options
+from . import bags, options
 
 if TYPE_CHECKING:
     from ..io.scans import ScanOptions
@@ -33,26 +33,32 @@ SensorMax = Annotated[float | None, _reading("R", "The range that a laser report
 WorldFrame = Annotated[bool, _reading("", "The clouds' points are in the world frame already.", "--world-frame")]
 
 
-class BeamOptions(NamedTuple):
-    max_range: float | None
-    min_range: float | None
-    clear_range: float | None
-    seed: int | None
+@dataclasses.dataclass(frozen=True)
+class BeamOptions:
+    max_range: MaxRange = None
+    min_range: MinRange = None
+    clear_range: ClearRange = None
+    seed: Seed = None
 
     def applied_to(self, sensor: "SensorModel") -> "SensorModel":
-        given: dict[str, Any] = {name: value for name, value in self._asdict().items() if value is not None}
+        given: dict[str, Any] = {name: value for name, value in vars(self).items() if value is not None}
         try:
             return dataclasses.replace(sensor, **given)
         except ValueError as error:
             raise ValueError(re.sub(r"(\w+)_range", r"--\1-range", str(error))) from None
 
 
-class ReaderOptions(NamedTuple):
-    poses: Path | None
-    intrinsics: str | None
-    depth_scale: float | None
-    sensor_max: float | None
-    world_frame: bool
+@dataclasses.dataclass(frozen=True)
+class ReaderOptions:
+    poses: Poses = None
+    intrinsics: Intrinsics = None
+    depth_scale: DepthScale = None
+    sensor_max: SensorMax = None
+    world_frame: WorldFrame = False
+    topic: bags.Topic = None
+    pose_topic: bags.PoseTopic = None
+    frame: bags.Frame = None
+    mount: bags.Mount = None
 
     @property
     def files(self) -> list[Path]:
@@ -65,8 +71,9 @@ class ReaderOptions(NamedTuple):
         camera: Any = None if self.intrinsics is None else Path(self.intrinsics)
         if self.intrinsics is not None and not camera.is_file():
             camera = tuple(options.numbers(self.intrinsics, "--intrinsics", {4}, "an existing file, or fx,fy,cx,cy"))
-        return ScanOptions(self.poses, camera, self.depth_scale, self.sensor_max, self.world_frame)
+        bag = bags.BagFlags(self.topic, self.pose_topic, self.frame, self.mount).options()
+        return ScanOptions(self.poses, camera, self.depth_scale, self.sensor_max, self.world_frame, bag)
 
 
 def by_flag(*groups: BeamOptions | ReaderOptions) -> dict[str, object]:
-    return {f"--{name.replace('_', '-')}": value for group in groups for name, value in group._asdict().items()}
+    return {f"--{name.replace('_', '-')}": value for group in groups for name, value in vars(group).items()}

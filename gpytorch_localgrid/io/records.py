@@ -1,7 +1,7 @@
 """What the readers of scans yield, and the options that steer them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,12 +32,24 @@ Record = RangeScan | Cloud | DepthFrame
 
 
 @dataclass(frozen=True)
+class BagOptions:
+    topic: str | None = None  # of the sensor
+    pose_topic: str | None = None  # of Odometry messages, or /tf
+    frame: str | None = None  # the fixed one
+    mount: tuple[float, ...] | None = None  # the sensor's x, y, z, roll, pitch and yaw on the robot
+
+    def given(self) -> list[str]:
+        return [f"--{name.replace('_', '-')}" for name, value in vars(self).items() if value is not None]
+
+
+@dataclass(frozen=True)
 class ScanOptions:
     poses: Path | None = None
     intrinsics: Path | tuple[float, float, float, float] | None = None  # a file, or fx, fy, cx, cy
     depth_scale: float | None = None  # units per metre
     sensor_max: float | None = None  # metres; inf takes every reading for a hit
     world_frame: bool = False  # the clouds' points are in the world frame, and a pose gives only the sensor's position
+    bag: BagOptions = field(default_factory=BagOptions)
 
     def __post_init__(self) -> None:
         if self.depth_scale is not None and not 0 < self.depth_scale < math.inf:
