@@ -1,0 +1,1 @@
+"""Coordinate systems, and point clouds and rasters as tables."""

@@ -1,0 +1,98 @@
+"""What columns of positions mean, and which projection suits their values."""
+
+import re
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._errors import AccuracyWarning, counted
+from .projections import Ellipsoid, Globe, Plane, degrees_of, directions, wrapped
+
+# Up to this stretch a plane is kept, since it serves every kernel. It is reached 2,800 km from the centre.
+_MOST_STRETCH = 0.05
+# Words may come before the name, as in pickup_lat, but few after it: lat_m and long_accel are something else.
+_UNITS = r"in|deg|degs|degree|degrees|dd|dec|decimal|gps|wgs|84|epsg|4326|nad|83|etrs|89"
+_DEGREES = (
+    rf"(\w+ )*(gps)?(lon|lng|long|longitude|longitud)(deg|dd)?( ({_UNITS}|x|e|east))*",
+    rf"(\w+ )*(gps)?(lat|latitude|latitud)(deg|dd)?( ({_UNITS}|y|n|north))*",
+)
+_LENGTHS = (r"(\w+ )*(x|e|east|easting|eastings)( \w+)*", r"(\w+ )*(y|n|north|northing|northings)( \w+)*")
+
+
+def named_degrees(names: Sequence[str]) -> tuple[int, int] | None:
+    """The places of the longitude and the latitude, if each is named once."""
+    return _pair(names, _DEGREES)
+
+
+def named_horizontal(names: Sequence[str]) -> tuple[int, int] | None:
+    return named_degrees(names) or _pair(names, _LENGTHS)
+
+
+def horizontal_axis(name: str) -> int | None:
+    """0 for a name of the axis that points east, and 1 for north."""
+    return next((axis for patterns in (_DEGREES, _LENGTHS) for axis in (0, 1) if _is(name, patterns[axis])), None)
+
+
+def _pair(names: Sequence[str], patterns: tuple[str, str]) -> tuple[int, int] | None:
+    east, north = ([place for place, name in enumerate(names) if _is(name, pattern)] for pattern in patterns)
+    return (east[0], north[0]) if len(east) == len(north) == 1 and east != north else None
+
+
+def _is(name: str, pattern: str) -> bool:
+    words = re.findall(r"[^\W\d_\u00ba]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:200]).lower())
+    return re.fullmatch(pattern, " ".join(words)) is not None
+
+
+def mostly_degrees(values: np.ndarray) -> bool:
+    return bool((np.abs(values) <= 360).all(1).mean() >= 0.5)
+
+
+def check_degrees(degrees: np.ndarray) -> None:
+    longitude, latitude = np.abs(degrees).T
+    for row in np.flatnonzero((latitude > 90 + 1e-9) | (longitude > 540))[:1]:
+        swapped = longitude[row] <= 90 and latitude[row] <= 360
+        raise ValueError(
+            f"Longitude {degrees[row, 0]:.10g}, latitude {degrees[row, 1]:.10g} is no place: latitudes run from -90 "
+            "to 90, and longitudes from -180 to 360. "
+            + ("If the two columns' headers are swapped, correct them. " if swapped else "Correct or remove the row. ")
+            + "If the columns are not degrees, make the map with --crs none."
+        )
+
+
+def choose_projection(degrees: np.ndarray, ellipsoid: Ellipsoid, flat: bool) -> Plane | Globe:
+    """A plane around all but the strays, unless that is too wide and `flat` allows a third axis."""
+    # Each place counts once, as a receiver without a fix may write (0, 0) any number of times.
+    places = np.unique(degrees, axis=0)
+    strays = _strays(places)
+    plane = _plane_around(places[~strays], ellipsoid)
+    stretch = plane.stretch(plane.forward(places))
+    if stretch[~strays].max() > _MOST_STRETCH and not flat:
+        return Globe(ellipsoid)
+    if strays.any():
+        longitude, latitude = places[stretch.argmax()]
+        warnings.warn(
+            f"Far from all the others: {counted(int(strays.sum()), 'position')}, out to longitude {longitude:.10g}, "
+            f"latitude {latitude:.10g}. The map is centred on the others. Remove such rows if they are faults.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return plane
+
+
+def _strays(places: np.ndarray) -> np.ndarray:
+    """Up to one place in a hundred, if it is over 600 km away and three times as far out as the others."""
+    vectors = directions(places)
+    chords = np.linalg.norm(vectors - np.median(vectors, axis=0), axis=1)
+    allowed = max(len(places) // 100, 1) if len(places) > 3 else 0
+    return chords > max(3 * np.sort(chords)[-1 - allowed], 0.1)
+
+
+def _plane_around(places: np.ndarray, ellipsoid: Ellipsoid) -> Plane:
+    """Centred on the middle of their extent, and not on where most of them are."""
+    longitude, latitude = degrees_of(directions(places).mean(0))
+    plane = Plane((longitude, latitude), ellipsoid)
+    metres = plane.forward(places)
+    if plane.stretch(metres).max() < 1:  # within a hemisphere
+        longitude, latitude = plane.inverse((metres.min(0) + metres.max(0))[None] / 2)[0]
+    return Plane((round(float(wrapped(longitude, -180)), 4) + 0.0, round(float(latitude), 4) + 0.0), ellipsoid)
