@@ -1,22 +1,22 @@
-"""From a survey to a map of it: fit each kernel that is in question, keep the better, and estimate its error."""
+"""From a survey to a draft of its map: fit each kernel that is in question, and keep the better."""
 
 import warnings
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from linear_operator.utils.errors import NotPSDError
 
 from .._errors import AccuracyWarning, MapSizeError
-from ..io.survey import CHOICE, SCORES, Columns, Survey
+from ..io.geo.coordinates import Coordinates
+from ..io.survey import CHOICE, Columns, Survey
 from ..models import kernel_choice, recipes, surveying
 from ..models.coupled_map import CoupledMap
-from ..models.fit_scores import held_out_poses, pose_scores
 from ..models.gmrf import GMRF
 from ..models.surveying import AnyMap
 from . import reports, sizing, steps
+from .completing import Draft, Job, held_out
 from .console import progress
 
 
@@ -27,17 +27,19 @@ class _Built(NamedTuple):
     warned: list[warnings.WarningMessage]
 
 
-def build(candidates: dict[str, list[AnyMap]], survey: Survey, files: Sequence[Path], why: str, nested: bool) -> AnyMap:
-    """The map of the whole survey. Its fit and its scores leave out some rows, which are added last.
+def draft(candidates: dict[str, list[AnyMap]], job: Job, why: str, nested: bool) -> Draft:
+    """Its fit leaves out some rows, to score it on.
 
     Args:
         candidates: by the names of one or two kernels, the empty maps that `recipes.learn` picks from.
         why: the reason that there is only one, if the user did not choose it.
         nested: as for `recipes.learn`.
     """
-    held = surveying.held_out_rows(*survey.x.shape)
-    learns_kernel, learns_noise = recipes.learns(next(iter(candidates.values()))[0])
-    name, best, reason = _best(candidates, survey, _joined(held), nested)
+    first = next(iter(candidates.values()))[0]
+    learns_kernel, learns_noise = recipes.learns(first)
+    survey = job.rows(fitted=learns_kernel or learns_noise or "Matern" in candidates)
+    held = held_out(first, survey)
+    name, best, reason = _best(candidates, job, survey, _joined(held), nested)
     for warning in best.warned:
         warnings.warn(warning.message, stacklevel=1)
     for doubt in _doubts(best.gp, survey.x) if learns_kernel else []:
@@ -45,51 +47,47 @@ def build(candidates: dict[str, list[AnyMap]], survey: Survey, files: Sequence[P
     if reason or why:
         best.gp.metadata[CHOICE] = f"Chose the {name} kernel: {reason or why}."
     reports.print_hyperparameters(best.gp)
-    reports.print_nodes(best.gp)
-    if learns_noise and survey.noise is None and len(files) > 1:
-        reports.print_noises(files, best.noises)
-    return _scored_and_completed(best.gp, best.survey, held)
+    if learns_noise and survey.noise is None and len(tables := job.sample.files.tables) > 1:
+        reports.print_noises([table.path for table in tables], best.noises)
+    return Draft(best.gp, best.survey, held, best.noises)
 
 
-def build_coupled(gp: CoupledMap, survey: Survey, given: recipes.Given) -> CoupledMap:
+def draft_coupled(gp: CoupledMap, job: Job, given: recipes.Given) -> Draft:
     """Likewise, for a magnetic field or uncertain poses."""
-    held, learns_kernel = _held_out(gp, survey), recipes.learns(gp)[0]
+    survey, learns_kernel = job.rows(fitted=True), recipes.learns(gp)[0]
+    held = held_out(gp, survey)
     training = survey.without(_joined(held))
     with progress("Fitting"):
         recipes.learn_coupled(gp, training.measurements, training.poses, given)
-    steps.add(gp, training)
+    steps.add(gp, job.training(training))
     for doubt in _doubts(gp, survey.x) if learns_kernel else []:
         warnings.warn(doubt, AccuracyWarning, stacklevel=1)
     reports.print_hyperparameters(gp)
-    reports.print_nodes(gp)
-    _scored_and_completed(gp, survey, held)
-    return gp
+    return Draft(gp, survey, held)
 
 
-def build_like(model: AnyMap, survey: Survey, own_noise: bool, device: torch.device, memory_limit: float) -> AnyMap:
-    """The survey's map on the kernel and nodes of `model`. With `own_noise`, its usual noise is the survey's."""
+def draft_like(model: AnyMap, job: Job, own_noise: bool, device: torch.device, memory_limit: float) -> Draft:
+    """On the kernel and nodes of `model`. With `own_noise`, its usual noise is the survey's."""
+    survey = job.rows(fitted=False)
     surveying.check_trend(model, survey.measurements)
-    gp, held = recipes.empty_like(model).to(device), _held_out(model, survey)
-    gp.metadata, gp.memory_limit = Columns.of(model).as_metadata(), memory_limit
+    gp, held = recipes.empty_like(model).to(device), held_out(model, survey)
+    gp.metadata, gp.memory_limit = Columns.of(model).as_metadata() | Coordinates.of(model).as_metadata(), memory_limit
     if own_noise and survey.noise is not None and Columns.of(model).noise is None:
         recipes.set_noise(gp, np.median(survey.noise, 0))
-    try:
-        steps.add(gp, survey.without(_joined(held)))
-    except MapSizeError as error:
-        raise ValueError(f"{error} With --like, the only option is --memory-limit.") from None
+    steps.add(gp, job.training(survey.without(_joined(held))))
     reports.print_hyperparameters(gp)
-    reports.print_nodes(gp)
-    return _scored_and_completed(gp, survey, held)
+    return Draft(gp, survey, held)
 
 
 def _best(
-    candidates: dict[str, list[AnyMap]], survey: Survey, held_rows: np.ndarray, nested: bool
+    candidates: dict[str, list[AnyMap]], job: Job, survey: Survey, held_rows: np.ndarray, nested: bool
 ) -> tuple[str, _Built, str]:
-    """The kernel's name, its map of all rows but the held ones, and the reason if there was a choice."""
+    """The kernel's name, its map without the held rows, and the reason if there was a choice."""
     built, failures = {}, {}
+    needed = job.training if len(candidates) == 1 else lambda rows: rows  # a comparison takes all
     for name, maps in candidates.items():
         try:
-            built[name] = _build_one(name, maps, survey, held_rows, nested)
+            built[name] = _build_one(name, maps, survey, held_rows, nested, needed)
         except (ValueError, NotPSDError) as error:
             failures[name] = error
     if not built:
@@ -109,7 +107,14 @@ def _best(
     return name, built[name], why
 
 
-def _build_one(name: str, maps: list[AnyMap], survey: Survey, held_rows: np.ndarray, nested: bool) -> _Built:
+def _build_one(
+    name: str,
+    maps: list[AnyMap],
+    survey: Survey,
+    held_rows: np.ndarray,
+    nested: bool,
+    needed: Callable[[Survey], Survey],
+) -> _Built:
     """Its warnings are kept back, as they only matter if it is chosen."""
     with warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always")
@@ -121,7 +126,7 @@ def _build_one(name: str, maps: list[AnyMap], survey: Survey, held_rows: np.ndar
         if survey.noise is not None and recipes.learns(gp)[1]:
             # Of all rows: between files of one size, the held-out ones would tip the median to either file.
             recipes.set_noise(gp, np.median(survey.noise, 0))
-        steps.add(gp, survey.without(held_rows))
+        steps.add(gp, needed(survey.without(held_rows)))
     return _Built(gp, survey, noises, warned)
 
 
@@ -140,32 +145,6 @@ def _doubts(gp: AnyMap, x: np.ndarray) -> Iterator[str]:
                 "The lattice is too wide for this field, whose finer detail is taken for noise. Lower --spacing, which "
                 "is in the inputs' units, or leave it out."
             )
-
-
-def _scored_and_completed(gp: AnyMap, survey: Survey, held: dict[int, np.ndarray]) -> AnyMap:
-    if not held:
-        print("There are too few rows to estimate a held-out error.")
-        return gp
-    with progress("Scoring"):
-        gp.metadata[SCORES] = [{"run": run, **_scores(gp, survey.rows(rows))} for run, rows in held.items()]
-    reports.print_scores(gp)
-    steps.add(gp, survey.rows(_joined(held)))
-    return gp
-
-
-def _held_out(gp: AnyMap, survey: Survey) -> dict[int, np.ndarray]:
-    if not isinstance(gp, CoupledMap):
-        return surveying.held_out_rows(*survey.x.shape)
-    run, rows = held_out_poses(gp, np.arange(len(survey.x)) if survey.poses is None else survey.poses)
-    return {run: rows} if len(rows) else {}
-
-
-def _scores(gp: AnyMap, held: Survey) -> dict[str, Any]:
-    if not isinstance(gp, CoupledMap):
-        return surveying.scores(gp, *held.measurements)
-    if held.poses is None:
-        return pose_scores(gp, held.measurements, np.arange(len(held.x))) | {"total": len(held.x)}
-    return pose_scores(gp, held.measurements, held.poses) | {"total": len(set(held.poses.tolist())), "poses": True}
 
 
 def _joined(held: dict[int, np.ndarray]) -> np.ndarray:

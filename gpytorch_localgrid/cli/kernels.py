@@ -72,7 +72,7 @@ class KernelOptions(NamedTuple):
         if self.kernel == Kernel.CURL_FREE:
             _check_vector(columns)
             targets = targets[:1]
-        if len(inputs) > 2 and (self._matern_only or self.kernel == Kernel.MATERN):
+        if len(inputs) > 2 and self.rough:
             raise ValueError(f"A Matern map has 1 or 2 inputs, not {', '.join(inputs)}. Use --kernel rbf.")
         if self.smoothness is not None and self.smoothness not in (allowed := SMOOTHNESSES[len(inputs)]):
             choices = " or ".join(f"{nu:g}" for nu in allowed)
@@ -96,7 +96,7 @@ class KernelOptions(NamedTuple):
         from ..models import recipes
 
         (given, spacing, periods), maps = settings, dict[str, Any]()
-        if self.kernel != Kernel.MATERN and not self._matern_only:
+        if not self.rough:
             maps["RBF"] = [recipes.rbf_map(dims, outputs, given, spacing=spacing and spacing[0])]
         if self.kernel != Kernel.RBF and dims <= 2:
             shape = (self.smoothness, self.fields, self.trend)
@@ -118,6 +118,11 @@ class KernelOptions(NamedTuple):
                 "field with --kernel curl-free."
             )
         return errors and recipes.noisy_input_map(settings.given, errors, spacing=spacing)
+
+    @property
+    def rough(self) -> bool:
+        """Whether only a Matern map is in question."""
+        return self.kernel == Kernel.MATERN or bool(self._matern_only)
 
     @property
     def _smooth(self) -> bool:

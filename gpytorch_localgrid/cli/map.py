@@ -5,6 +5,7 @@ import typer
 
 from . import options, poses
 from .kernels import Kernel, KernelOptions
+from .reading import TableFlags
 
 
 def _matern(metavar: str, text: str, **limits: Any) -> Any:
@@ -14,15 +15,13 @@ def _matern(metavar: str, text: str, **limits: Any) -> Any:
 def run(
     files: options.Files,
     output: options.NewMap,
-    inputs: options.Inputs = None,
-    target: options.Target = None,
-    noise: options.Noise = None,
+    *,
+    flags: options.MeasurementFlags,
     kernel: Annotated[
         Kernel, typer.Option(help="rbf for smooth fields, matern for rough; auto tries both. curl-free is magnetic.")
     ] = Kernel.AUTO,
     lengthscale: Annotated[str | None, typer.Option(metavar="L", help="One, or one per input, in their units.")] = None,
     signal_std: Annotated[str | None, typer.Option(metavar="S", help="How far the field strays from its mean.")] = None,
-    noise_std: options.NoiseStd = None,
     like: Annotated[
         Path | None, typer.Option(metavar="MAP", help="Copy this map's settings, so that the two can be merged.")
     ] = None,
@@ -45,7 +44,10 @@ def run(
     group: poses.Group = None,
     position_std: poses.PositionStd = None,
     orientation_std: poses.OrientationStd = None,
-    skip_invalid: options.SkipInvalid = False,
+    layout: TableFlags,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Build on this Dask cluster, whose workers can read FILES.")
+    ] = None,
     memory_limit: options.MemoryLimit = 4,
     device: options.Device = "cpu",
 ) -> None:
@@ -60,45 +62,12 @@ def run(
     asked = asked.settled(uncertain=position_std is not None)
     asked.check(copied=like is not None)
 
-    from ..io.survey import Columns, check_not_scans
-    from ..io.tables import Table
-    from ..models.occupancy_map import OccupancyMap
-    from ..models.online_pitc import OnlinePITC
-    from . import building, steps
+    from ..io.survey import check_not_scans
+    from . import mapping, measurements, steps
 
     check_not_scans(files)
-    place, limit = steps.usable_device(device), memory_limit * 1e9
+    tables = measurements.open_tables(files, layout.options(classes=flags.class_numbers))
+    machine = mapping.Machine(steps.usable_device(device), memory_limit * 1e9, scheduler)
     if like:
-        model = steps.open_map(like)
-        if isinstance(model, OccupancyMap):
-            raise ValueError(f"{like} is an occupancy map. Add to it with `localgrid update`, or drop --like.")
-        if isinstance(model, OnlinePITC):
-            raise ValueError(f"{like} is an OnlinePITC. Add to it with `localgrid update`, or drop --like.")
-        columns = steps.renamed(model, inputs, target, noise)
-        columns = steps.with_poses(model, columns, group, quaternion)
-        survey = steps.read(files, columns, skip_invalid, steps.deviations(model, noise_std, columns, files))
-        return steps.write(building.build_like(model, survey, noise_std is not None, place, limit), output)
-
-    table = Table(files[0])
-    named = options.names(inputs, "--inputs"), options.names(target, "--target")
-    if kernel == Kernel.CURL_FREE and not (inputs and target):
-        raise ValueError("--kernel curl-free needs its columns named, as in --inputs x,y,z --target mx,my,mz.")
-    columns = Columns.choose(table, *named, noise, group or None, options.names(quaternion or None, "--quaternion", 4))
-    deviations = options.noise_deviations(
-        noise_std, columns.targets[: 1 if kernel == Kernel.CURL_FREE else None], files
-    )
-    shared = deviations[0] if deviations and len(deviations) == 1 else None
-    settings = asked.read(columns, shared)
-    coupled = asked.coupled(settings, held.read(columns.inputs), columns.targets)
-    survey = steps.read(files, columns, skip_invalid, None if shared else deviations)
-    if not (inputs or target) and (unused := [name for name in table.columns if name and name not in columns.names]):
-        print(f"Not used, as they do not hold numbers: {', '.join(unused)}.")
-
-    if coupled is not None:
-        coupled.metadata, coupled.memory_limit = columns.as_metadata(), limit
-        return steps.write(building.build_coupled(coupled.to(place), survey, settings.given), output)
-    candidates, why = asked.candidates(settings, len(survey.x), len(columns.inputs), len(columns.targets))
-    for gp in (gp for maps in candidates.values() for gp in maps):
-        gp.to(place)
-        gp.metadata, gp.memory_limit = columns.as_metadata(), limit
-    steps.write(building.build(candidates, survey, files, why, nested=fields is None), output)
+        return mapping.map_like(like, tables, flags, held, machine, output)
+    mapping.map_anew(asked, tables, flags, held, machine, output)

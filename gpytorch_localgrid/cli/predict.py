@@ -7,17 +7,23 @@ import typer
 from .._errors import counted
 from . import options
 from .console import progress
+from .reading import TableFlags
 
 
 def run(
     map_file: options.MapFile,
-    queries: Annotated[Path, typer.Argument(metavar="QUERIES", help="A CSV file with the map's position columns.")],
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="OUT.csv", help="The CSV file to write.")],
+    queries: Annotated[Path, typer.Argument(metavar="QUERIES", help="A table with the map's position columns.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="OUT.csv", help="The table to write: .csv, .xlsx or .parquet.")
+    ],
+    *,
     inputs: options.Inputs = None,
     noise: options.Noise = None,
+    crs: options.Crs = None,
     skip_invalid: Annotated[
         bool, typer.Option("--skip-invalid", help="Leave rows without a position unanswered.")
     ] = False,
+    layout: TableFlags,
     device: options.Device = "cpu",
 ) -> None:
     """Answer a table of positions.
@@ -29,17 +35,20 @@ def run(
 
     import numpy as np
 
-    from ..io.tables import Table, write_table
+    from ..io.survey_files import SurveyFiles
+    from ..io.tables import open_table, write_table
     from ..models.occupancy_map import OccupancyMap
-    from . import steps
+    from . import measurements, steps
 
-    gp, table = steps.open_map(map_file, device), Table(queries)
+    gp, table = steps.open_map(map_file, device), open_table(queries, layout.options())
     if isinstance(gp, OccupancyMap):
         options.refuse({"--noise": noise}, "a field", f"{map_file} is an occupancy map")
-    columns = steps.renamed(gp, inputs, None, None)
+    reading = measurements.reading_for(gp, steps.renamed(gp, inputs, None, None), skip_invalid, crs)
+    columns = reading.columns_in(table)
     needed, dims = columns.inputs + ([noise] if noise else []), len(columns.inputs)
     table.positions(needed)
-    added = _added_columns(gp, columns.targets)
+    columns.check_dates(table)
+    added = _added_columns(gp, reading.columns.targets)
     # The query's own columns are all kept, so one that has the name of an answer makes way for it.
     header = list(table.columns)
     while clashes := [
@@ -55,12 +64,15 @@ def run(
             values = table.numbers(chunk, needed, skip_invalid, positive=noise)
             valid, cells = ~np.isnan(values).any(1), np.full((len(chunk), len(added)), None)
             if valid.any():
+                x = reading.placed(values[valid, :dims], table)
                 with progress("Predicting") as show:
-                    cells[valid] = _answers(gp, values[valid, :dims], values[valid, -1] ** 2 if noise else None, show)
+                    cells[valid] = _answers(gp, x, values[valid, -1] ** 2 if noise else None, show)
             counts[:] += len(chunk), (~valid).sum()
             yield from np.c_[chunk.to_numpy(), cells].tolist()
 
     write_table(output, header + added, rows())
+    if output.is_file():
+        measurements.print_notes(SurveyFiles([table], reading))
     for old, new in zip(table.columns, header, strict=True):
         if old != new:
             print(f"The query's column {old} is now called {new}.")

@@ -10,7 +10,7 @@ from typing import Any
 from .._errors import MapSizeError, counted, format_bytes
 from ..io.map_file import save
 from ..io.scans import Cloud, DepthFrame, RangeScan, Record, open_scans
-from ..io.survey import Survey, check_labels
+from ..io.survey import Survey
 from ..models.occupancy_map import OccupancyMap
 from ..occupancy.sampling import ScanSizeError
 from ..occupancy.sensor import SensorModel
@@ -54,8 +54,7 @@ def add_scans(
         warnings.warn(f"Left out {counted(count, 'point')} of these scans outside the map's bounds.", stacklevel=1)
 
 
-def add_labels(gp: OccupancyMap[Any], survey: Survey, paths: Sequence[Path], column: str) -> None:
-    check_labels(survey, paths, column)
+def add_labels(gp: OccupancyMap[Any], survey: Survey) -> None:
     try:
         with progress(f"Adding {counted(len(survey.x), 'point')}"):
             gp.update(survey.x, survey.y, survey.noise)

@@ -1,79 +1,88 @@
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from .._errors import MapSizeError
 from . import options, sensors
 from .poses import Group, Quaternion
+from .reading import TableFlags
+
+if TYPE_CHECKING:
+    from ..io.survey_files import SurveyFiles
 
 
 def run(
     map_file: options.MapFile,
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILES...", help="CSV files, or for an occupancy map also scans.")
+        list[Path], typer.Argument(metavar="FILES...", help="Tables, or for an occupancy map also scans.")
     ],
-    inputs: options.Inputs = None,
-    target: options.Target = None,
-    noise: options.Noise = None,
-    noise_std: options.NoiseStd = None,
+    *,
+    flags: options.MeasurementFlags,
     quaternion: Quaternion = None,
     group: Group = None,
-    skip_invalid: options.SkipInvalid = False,
-    max_range: sensors.MaxRange = None,
-    min_range: sensors.MinRange = None,
-    clear_range: sensors.ClearRange = None,
-    seed: sensors.Seed = None,
-    poses: sensors.Poses = None,
-    intrinsics: sensors.Intrinsics = None,
-    depth_scale: sensors.DepthScale = None,
-    sensor_max: sensors.SensorMax = None,
-    world_frame: sensors.WorldFrame = False,
+    layout: TableFlags,
+    beams: sensors.BeamOptions,
+    reading: sensors.ReaderOptions,
     memory_limit: options.MemoryLimit = 4,
     device: options.Device = "cpu",
 ) -> None:
-    """Add measurements to a map, in place.
+    """Add measurements to a map, in place. If another update of it is under way, this one waits.
 
     The columns are the ones that the map was built from, unless others are named.
 
-    An occupancy map takes scans, or .csv files of x, y[, z], occupied. Beam options hold for this run only.
+    An occupancy map takes scans, or tables of x, y[, z], occupied. Beam options hold for this run only.
     """
+    from ..io.atomic import locked
     from ..io.map_file import load_map
-    from ..io.survey import SCORES, check_not_scans, named_as_table
+    from ..io.survey import check_not_scans, named_as_table
     from ..models.occupancy_map import OccupancyMap
+    from . import measurements, scanning, steps
+
+    with locked(map_file):
+        gp = load_map(map_file).to(steps.usable_device(device))
+        gp.memory_limit = memory_limit * 1e9
+        if not isinstance(gp, OccupancyMap):
+            options.refuse(sensors.by_flag(beams, reading), "an occupancy map", f"{map_file} maps a field")
+            check_not_scans(files)
+        elif named := list(filter(named_as_table, files)):
+            if scans := [path for path in files if path not in named]:
+                raise ValueError(f"{named[0]} is a table and {scans[0]} is not. Add tables and scans in separate runs.")
+            options.refuse(sensors.by_flag(beams, reading), "scans", f"{files[0]} is a table")
+            if gp._shape()[0] is None:
+                raise ValueError(f"{map_file} is empty, so it is unclear whether it is 2-D or 3-D. Add scans first.")
+        else:
+            given = sensors.by_flag(flags, layout) | {"--quaternion": quaternion, "--group": group}
+            options.refuse(given, "a table", f"{files[0]} is not named .csv or .tsv")
+            scanning.add_scans(gp, files, reading, beams.applied_to(gp.sensor), new=False)
+            return scanning.finish(gp, map_file)
+
+        tables = measurements.open_tables(files, layout.options(classes=flags.class_numbers))
+        survey = measurements.for_map(gp, tables, flags, group, quaternion).changed(bias=gp.metadata.get("sensor_bias"))
+        (_add_labels if isinstance(gp, OccupancyMap) else _add_values)(gp, survey, map_file)
+
+
+def _add_values(gp: Any, survey: "SurveyFiles", map_file: Path) -> None:
+    from ..io.survey import SCORES
     from ..models.surveying import check_trend
-    from . import scanning, steps
+    from . import measurements, steps
 
-    beams = sensors.BeamOptions(max_range, min_range, clear_range, seed)
-    reading = sensors.ReaderOptions(poses, intrinsics, depth_scale, sensor_max, world_frame)
-    gp = load_map(map_file).to(steps.usable_device(device))
-    gp.memory_limit = memory_limit * 1e9
-    if not isinstance(gp, OccupancyMap):
-        options.refuse(sensors.by_flag(beams, reading), "an occupancy map", f"{map_file} maps a field")
-        check_not_scans(files)
-    elif tables := list(filter(named_as_table, files)):
-        if scans := [path for path in files if path not in tables]:
-            raise ValueError(f"{tables[0]} is a table and {scans[0]} is not. Add tables and scans in separate runs.")
-        options.refuse(sensors.by_flag(beams, reading), "scans", f"{files[0]} is a table")
-    else:
-        named = {"--inputs": inputs, "--target": target, "--noise": noise, "--noise-std": noise_std}
-        named |= {"--quaternion": quaternion, "--group": group}
-        options.refuse(named | {"--skip-invalid": skip_invalid}, "a table", f"{files[0]} is not named .csv or .tsv")
-        scanning.add_scans(gp, files, reading, beams.applied_to(gp.sensor), new=False)
-        return scanning.finish(gp, map_file)
-
-    if isinstance(gp, OccupancyMap) and gp._shape()[0] is None:
-        raise ValueError(f"{map_file} is empty, so it is unclear whether it is 2-D or 3-D. Add scans first.")
-    columns = steps.with_poses(gp, steps.renamed(gp, inputs, target, noise), group, quaternion)
-    deviations = steps.deviations(gp, noise_std, columns, files)
-    survey = steps.read(files, columns, skip_invalid, deviations, gp.metadata.get("sensor_bias"))
-    if isinstance(gp, OccupancyMap):
-        scanning.add_labels(gp, survey, files, columns.targets[0])
-        return scanning.finish(gp, map_file)
-    check_trend(gp, survey.measurements)
     try:
-        steps.add(gp, survey)
+        for batch in measurements.batches(survey):
+            check_trend(gp, batch.measurements)
+            steps.add(gp, batch, solved=False)
+        steps.solve(gp)
     except MapSizeError as error:
         raise ValueError(f"{error} update takes --memory-limit; other changes need a new `localgrid map`.") from None
     gp.metadata.pop(SCORES, None)
     steps.write(gp, map_file)
+
+
+def _add_labels(gp: Any, survey: "SurveyFiles", map_file: Path) -> None:
+    from ..io.survey import checked_labels
+    from . import measurements, scanning
+
+    paths = [table.path for table in survey.tables]
+    for batch in checked_labels(measurements.batches(survey), paths, survey.reading.columns.targets[0]):
+        scanning.add_labels(gp, batch)
+    scanning.finish(gp, map_file)

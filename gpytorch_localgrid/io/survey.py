@@ -1,8 +1,8 @@
-"""Measurements from tables: which columns mean what, and their values."""
+"""Measurements from tables: which columns mean what, and the rows as arrays."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ..models.base_map import BaseMap
-from ..models.magnetic_field_gp import MagneticFieldGP, in_world_frame
+from ..models.magnetic_field_gp import MagneticFieldGP
 from ..models.occupancy_map import OccupancyMap
 from ..models.surveying import Measurements
-from .tables import Table, decompressed, open_table
+from .tables import Table, decompressed
 
 # The keys of a map's metadata that the command line uses.
 COLUMNS, SCORES, CHOICE = "localgrid.columns", "localgrid.held_out", "localgrid.kernel_choice"
@@ -23,13 +23,17 @@ _SCANS = re.compile(rb"\Aply\r?\n|\A\x89PNG|^FIELDS .*\nSIZE |^(?:[FR]LASER|R(?:
 
 @dataclass(frozen=True)
 class Columns:
-    """`noise` names a column of standard deviations, `group` one of poses' labels, and `quaternion` w, x, y and z."""
+    """`noise` names a column of standard deviations, `group` one of poses' labels, and `quaternion` w, x, y and z.
+
+    `dates` lists the inputs that were dates, which the map holds as seconds since 1970.
+    """
 
     inputs: list[str]
     targets: list[str]
     noise: str | None = None
     group: str | None = None
     quaternion: list[str] | None = None
+    dates: list[str] = field(default_factory=list)
 
     @classmethod
     def choose(
@@ -37,6 +41,8 @@ class Columns:
         group: str | None = None, quaternion: list[str] | None = None,
     ) -> "Columns":  # fmt: skip
         """Fill in what the user left out: the last numeric column is the target, and the others are inputs."""
+        if table.default_roles:
+            inputs, targets = inputs or table.default_roles[0], targets or table.default_roles[1]
         named = [table.position(name) for name in cls(inputs or [], targets or [], noise, group, quaternion).names]
         spare = (
             []
@@ -52,7 +58,8 @@ class Columns:
                 + " If its first line is a title, remove it."
                 * (table.columns.count("") > 1)
             )
-        columns = cls(inputs or spare, targets, noise, group, quaternion)
+        inputs = inputs or spare
+        columns = cls(inputs, targets, noise, group, quaternion, list(filter(table.is_date, inputs)))
         if len(columns.inputs) > 3:
             raise ValueError(f"A map has 1 to 3 inputs, but --inputs names {len(columns.inputs)}.")
         return columns
@@ -77,6 +84,13 @@ class Columns:
     def names(self) -> list[str]:
         return self.numeric + ([self.group] if self.group else [])
 
+    def check_dates(self, table: Table) -> None:
+        """Numbers could be seconds, days or years from any start, so they do not mix with dates."""
+        for name in self.inputs:
+            if table.is_date(name) != (name in self.dates):
+                has, wants = ("numbers", "dates") if name in self.dates else ("dates", "numbers")
+                raise ValueError(f"{table.path}: the column {name!r} holds {has}, but the map has {wants} there.")
+
     def as_metadata(self) -> dict[str, Any]:
         return {COLUMNS: {role: names for role, names in asdict(self).items() if names or role == "noise"}}
 
@@ -86,16 +100,31 @@ class Survey(NamedTuple):
     y: np.ndarray
     noise: np.ndarray | None  # variances
     files: np.ndarray  # the number of each row's
-    skipped: int = 0
+    keys: np.ndarray  # random in [0, 1), to draw samples by
     poses: np.ndarray | None = None  # the number of each row's, in the order that they first appear
+    skipped: int = 0
+
+    @classmethod
+    def joined(cls, parts: Sequence["Survey"]) -> "Survey":
+        arrays: Any = (
+            None if own[0] is None else np.concatenate(own) for own in zip(*(part[:-1] for part in parts), strict=True)
+        )
+        return cls(*arrays)._replace(skipped=sum(part.skipped for part in parts))
 
     @property
     def measurements(self) -> Measurements:
         return Measurements(self.x, self.y, self.noise)
 
-    def rows(self, chosen: np.ndarray) -> "Survey":
-        noise, poses = (None if values is None else values[chosen] for values in (self.noise, self.poses))
-        return Survey(self.x[chosen], self.y[chosen], noise, self.files[chosen], poses=poses)
+    def rows(self, chosen: np.ndarray | slice) -> "Survey":
+        arrays: Any = (None if values is None else values[chosen] for values in self[:-1])
+        return Survey(*arrays)
+
+    def with_numbered_poses(self) -> "Survey":
+        """From the labels that were read. Each file has its own."""
+        if self.poses is None:
+            return self
+        labels, distinct = pd.factorize(self.poses)
+        return self._replace(poses=pd.factorize(self.files * len(distinct) + labels)[0])
 
     def without(self, excluded: np.ndarray) -> "Survey":
         return self.rows(np.delete(np.arange(len(self.x)), excluded))
@@ -108,7 +137,7 @@ def check_distinct(paths: Sequence[Path]) -> None:
 
 
 def named_as_table(path: Path) -> bool:
-    return re.search(r"\.[ct]sv(\.(gz|bz2|xz|zip))?$", path.name, re.IGNORECASE) is not None
+    return re.search(r"\.([ct]sv|xyz|parquet|xlsx)(\.(gz|bz2|xz|zip|zst))?$", path.name, re.IGNORECASE) is not None
 
 
 def check_not_scans(paths: Sequence[Path]) -> None:
@@ -116,14 +145,18 @@ def check_not_scans(paths: Sequence[Path]) -> None:
         raise ValueError(f"{path} holds range scans, not a table. Map them with: localgrid occupancy {path} -o MAP")
 
 
-def check_labels(survey: Survey, paths: Sequence[Path], column: str) -> None:
-    for row in np.flatnonzero(~np.isin(survey.y[:, 0], (1, 0, -1)))[:1]:
-        raise ValueError(
-            f"{paths[survey.files[row]]}: the column {column!r} holds {survey.y[row, 0]:g}, but a label is 1 where "
-            "occupied, and 0 or -1 where free. Correct it, or name another column with --target."
-        )
-    if (survey.y == 0).any() and (survey.y == -1).any():
-        raise ValueError(f"The column {column!r} holds both 0 and -1, so one must mean unknown. Remove those rows.")
+def checked_labels(batches: Iterable[Survey], paths: Sequence[Path], column: str) -> Iterator[Survey]:
+    seen = set[float]()
+    for batch in batches:
+        for row in np.flatnonzero(~np.isin(batch.y[:, 0], (1, 0, -1)))[:1]:
+            raise ValueError(
+                f"{paths[batch.files[row]]}: the column {column!r} holds {batch.y[row, 0]:g}, but a label is 1 where "
+                "occupied, and 0 or -1 where free. Correct it, or name another column with --target."
+            )
+        seen.update(np.unique(batch.y).tolist())
+        if seen >= {0, -1}:
+            raise ValueError(f"The column {column!r} holds both 0 and -1, so one must mean unknown. Remove those rows.")
+        yield batch
 
 
 def _holds_scans(path: Path) -> bool:
@@ -136,63 +169,3 @@ def _holds_scans(path: Path) -> bool:
             return _SCANS.search(file.read(2**16)) is not None
     except Exception:  # reading it as a table will name the fault
         return False
-
-
-def read_survey(
-    paths: Sequence[Path], columns: Columns, skip_invalid: bool, bias: Sequence[float] | None = None
-) -> Survey:
-    """`bias` is subtracted from the targets, before they are turned into world axes."""
-    check_distinct(paths)
-    parts, skipped, counts = [np.empty((0, len(columns.numeric)))], 0, [0] * len(paths)
-    known, poses = dict[tuple[int, str], int](), list[int]()
-    for number, table in enumerate(map(open_table, paths)):
-        _check_optional(table, columns)
-        table.positions(columns.names)
-        for chunk in table.chunks():
-            table.check_not_a_summary(chunk)
-            values = table.numbers(chunk, columns.numeric, skip_invalid, positive=columns.noise)
-            valid = ~np.isnan(values).any(1)
-            if bias:
-                values = values - np.pad(bias, (len(columns.inputs), values.shape[1] - len(columns.inputs) - len(bias)))
-            if columns.quaternion:
-                valid &= _turn(table, chunk, values, columns, skip_invalid)
-            if columns.group:
-                labels = table.labels(chunk, columns.group, skip_invalid)
-                valid &= labels != ""
-                poses += [known.setdefault((number, label), len(known)) for label in labels[valid]]
-            parts.append(values[valid])
-            skipped += len(values) - len(parts[-1])
-            counts[number] += len(parts[-1])
-    values, dims = np.concatenate(parts), len(columns.inputs)
-    if len(values) == 0:
-        raise ValueError(f"There are no {'valid ' * bool(skipped)}rows in {', '.join(map(str, paths))}.")
-    noise = values[:, -1] ** 2 if columns.noise else None
-    x, y = values[:, :dims].copy(), values[:, dims : dims + len(columns.targets)].copy()
-    files = np.repeat(np.arange(len(paths)), counts)
-    return Survey(x, y, noise, files, skipped, np.array(poses) if columns.group else None)
-
-
-def _check_optional(table: Table, columns: Columns) -> None:
-    optional = {"noise": columns.noise, "group": columns.group, "quaternion": (columns.quaternion or [""])[0]}
-    for role, name in optional.items():
-        if name and name.casefold() not in map(str.casefold, table.columns):
-            raise ValueError(
-                f"{table.path} has no {role} column {name!r}; its columns are {', '.join(table.columns)}. "
-                f"Name another with --{role}, or use none with --{role} ''."
-            )
-
-
-def _turn(table: Table, chunk: pd.DataFrame, values: np.ndarray, columns: Columns, skip_invalid: bool) -> np.ndarray:
-    """Turn the readings among `values` into world axes, in place. Returns the rows where that was possible."""
-    names, start = ", ".join(columns.quaternion or []), len(columns.inputs)
-    readings, quaternions = values[:, start : start + 3], values[:, start + 3 : start + 7]
-    lengths = np.linalg.norm(quaternions, axis=1)
-    valid = np.abs(lengths - 1) < 4e-3  # loose enough for three decimals
-    if not (valid.all() or skip_invalid):
-        raise ValueError(
-            f"{table.path}, line {chunk.index[valid.argmin()]}: the quaternion {names} has the length "
-            f"{lengths[valid.argmin()]:.4g}, not 1. Check --quaternion, or pass --skip-invalid to leave such rows out."
-        )
-    if valid.any():
-        readings[valid] = in_world_frame(readings[valid], quaternions[valid], "wxyz", 3).numpy()
-    return valid

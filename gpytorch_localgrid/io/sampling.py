@@ -1,0 +1,133 @@
+"""The rows that a map is fitted to: all of them, or of a large survey a sample that shows the field at every scale."""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .geo.coordinates import Coordinates
+from .survey import Survey
+from .survey_files import Part, SurveyFiles
+
+MOST_ROWS = 500_000
+_CENTRES, _NEIGHBOURS, _SCOUTS = 32, 16, 50_000
+
+# Applies a function to each part and combines the results in order, in this process or on a cluster.
+Fold = Callable[[Callable[[Part], Any], Sequence[Part], Callable[[Any, Any], Any]], Any]
+# A new map's coordinates, from some of its positions and the system that their file declares.
+Choose = Callable[[np.ndarray, str | None], Coordinates]
+
+
+def fold_here(function: Callable[[Part], Any], parts: Sequence[Part], combine: Callable[[Any, Any], Any]) -> Any:
+    return functools.reduce(combine, map(function, parts))
+
+
+class Sample(NamedTuple):
+    """`count` and `skipped` are of the whole survey. `rows` keep their order."""
+
+    files: SurveyFiles
+    rows: Survey
+    count: int
+    skipped: int
+
+    @property
+    def complete(self) -> bool:
+        return len(self.rows.x) == self.count
+
+
+class _Tally(NamedTuple):
+    """Of some parts: the rows with the lowest scores, and those at the ends of each axis."""
+
+    rows: Survey
+    scores: np.ndarray
+    extremes: Survey
+    count: int
+    skipped: int
+
+
+def draw(files: SurveyFiles, choose: Choose | None, fold: Fold = fold_here) -> Sample:
+    """Read all rows, keep a uniform sample, and `choose` the coordinates if the map is new."""
+    if files.reading.columns.group:
+        whole = next(files.batches(), None)
+        tally = whole and _Tally(whole, whole.keys, whole.rows(slice(0)), len(whole.x), whole.skipped)
+    else:
+        tally = fold(functools.partial(_tally, _key), files.parts(), _combined)
+    files.check_not_empty(*(tally[-2:] if tally else (0, 0)))
+    assert tally
+    rows = tally.rows
+    if choose:
+        files = files.changed(coordinates=_coordinates(files, rows, tally.extremes, choose))
+        own = zip(files.tables, np.split(rows.x, rows.files.searchsorted(range(1, len(files.tables)))), strict=True)
+        rows = rows._replace(x=np.concatenate([files.reading.placed(x, table) for table, x in own if len(x)]))
+    return Sample(files, rows, tally.count, tally.skipped)
+
+
+def focused(uniform: Sample, above: float, fold: Fold = fold_here) -> Survey:
+    """Read the rows with keys `above` a value again, for a sample that is dense around a few random centres.
+
+    A uniform sample of a wide survey has no close pairs, and so cannot tell detail from noise. Here a row's chance
+    falls with the volume within its distance of a centre, which gives every octave of distance about as many rows.
+    The choice depends on positions alone, so the likelihood of the sample is still the model's.
+    """
+    x = uniform.rows.x[uniform.rows.keys.argsort()[:_SCOUTS]]
+    scales = np.where(x.std(0) > 0, x.std(0), 1)
+    centres = x[:_CENTRES] / scales
+    radii = KDTree(x / scales).query(centres, [min(_NEIGHBOURS, len(x))])[0][:, 0]
+    score = _Nearness(centres[radii > 0], radii[radii > 0], scales, above)  # a parked sensor makes no centre
+    tally = fold(functools.partial(_tally, score), uniform.files.parts(), _combined)
+    return tally.rows.rows(np.isfinite(tally.scores))
+
+
+class _Nearness(NamedTuple):
+    centres: np.ndarray
+    radii: np.ndarray  # within which each has the same number of rows
+    scales: np.ndarray
+    above: float
+
+    def __call__(self, rows: Survey) -> np.ndarray:
+        volumes = 1.0
+        if len(self.centres):
+            distances, nearest = KDTree(self.centres).query(rows.x / self.scales)
+            volumes = (distances / self.radii[nearest]) ** len(self.scales)
+        return np.where(rows.keys > self.above, rows.keys * volumes, np.inf)
+
+
+def _key(rows: Survey) -> np.ndarray:
+    return rows.keys
+
+
+def _tally(score: Callable[[Survey], np.ndarray], part: Part) -> _Tally | None:
+    tallies: Iterable[Any] = (
+        _Tally(rows, score(rows), _ends(rows), len(rows.x), rows.skipped) for rows in part.chunks()
+    )
+    return functools.reduce(_combined, tallies, None)
+
+
+def _combined(first: _Tally | None, second: _Tally | None) -> _Tally | None:
+    if first is None or second is None:
+        return first or second
+    scores = np.r_[first.scores, second.scores]
+    kept = np.ones(len(scores), bool)
+    if len(scores) > MOST_ROWS:
+        limit = np.partition(scores, MOST_ROWS - 1)[MOST_ROWS - 1]
+        kept = scores < limit
+        kept[np.flatnonzero(scores == limit)[: MOST_ROWS - kept.sum()]] = True
+    cut = len(first.scores)
+    rows = Survey.joined([first.rows.rows(kept[:cut]), second.rows.rows(kept[cut:])])
+    extremes = _ends(Survey.joined([first.extremes, second.extremes]))
+    return _Tally(rows, scores[kept], extremes, first.count + second.count, first.skipped + second.skipped)
+
+
+def _ends(rows: Survey) -> Survey:
+    return rows.rows(np.r_[rows.x.argmin(0), rows.x.argmax(0)]) if len(rows.x) else rows
+
+
+def _coordinates(files: SurveyFiles, rows: Survey, extremes: Survey, choose: Choose) -> Coordinates:
+    """From the files that share the coordinate system of the first."""
+    systems = [files.reading.crs_of(table) for table in files.tables]
+    first = systems[rows.files[0]]
+    alike = np.array([system in (first, None) for system in systems])
+    x = np.concatenate([each.x[alike[each.files]] for each in (rows, extremes)])
+    return choose(x, first)
