@@ -78,12 +78,15 @@ def ellipsoid_of(crs: str) -> Ellipsoid | None:
     return Ellipsoid(shape.semi_major_metre, 1 / shape.inverse_flattening if shape.inverse_flattening else 0.0)
 
 
-def is_geocentric(crs: str) -> bool:
-    return crs != LONGITUDE_LATITUDE and bool(_parsed(crs).is_geocentric)
+def is_vertical(code: str) -> bool:
+    try:
+        return bool(_parsed(code).is_vertical)
+    except ValueError:
+        return False
 
 
-def unit_of(crs: str) -> str:
-    return str(_parsed(crs).axis_info[0].unit_name)
+def metres_per_unit(crs: str) -> float:
+    return float(_parsed(crs).axis_info[0].unit_conversion_factor)
 
 
 def same_positions(first: str, second: str) -> bool:
@@ -122,12 +125,13 @@ def warn_if_distorted(points: np.ndarray, crs: str) -> None:
         return
     ends = [np.degrees(end * system.geodetic_crs.axis_info[0].unit_conversion_factor) for end in ends]
     lengths = np.concatenate([system.get_geod().inv(*ends[0], *end)[2] for end in ends[1:]])
-    if not np.abs(lengths / system.axis_info[0].unit_conversion_factor - 1).max() <= _SCALE_TOLERANCE:
+    if not np.abs(lengths / metres_per_unit(crs) - 1).max() <= _SCALE_TOLERANCE:
         span = " to ".join(dict.fromkeys(f"{length:.2g}" for length in (lengths.min(), lengths.max())))
         fault = f"is {span} m on the ground here" if np.isfinite(lengths).all() else "means nothing so far out"
         warnings.warn(
-            f"One {unit_of(crs)} of {label(crs)} {fault}, and the map's distances are in that unit. For true "
-            "distances give longitude and latitude; --crs EPSG:4326 converts a file that declares its system.",
+            f"One {system.axis_info[0].unit_name} of {label(crs)} {fault}, and the map's distances are in that "
+            "unit. For true distances give longitude and latitude; --crs EPSG:4326 converts a file that declares "
+            "its system.",
             AccuracyWarning,
             stacklevel=1,
         )
@@ -157,7 +161,7 @@ def _height_unit(crs: str) -> float | None:
 def _transformer(source: str, target: str) -> tuple[Any, bool]:
     """And whether it has to ignore the difference between the datums."""
     pyproj, systems = _pyproj(source), (_horizontal(source), _horizontal(target))
-    for rough in () if is_geocentric(source) or is_geocentric(target) else (False, True):
+    for rough in () if any(system.is_geocentric for system in systems) else (False, True):
         try:
             return pyproj.Transformer.from_crs(*systems, always_xy=True, allow_ballpark=rough), rough
         except pyproj.exceptions.ProjError:

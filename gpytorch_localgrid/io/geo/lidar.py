@@ -1,0 +1,139 @@
+"""LAS and LAZ point clouds as tables."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import counted
+from ..._extras import require
+from ..tables.base import CHUNK_ROWS, TableOptions
+from . import headers, systems
+from .spatial_table import SpatialTable
+
+_GROUND, _NOISE = 2, (7, 18)
+_CLASSES = {
+    0: "never classified", 1: "unclassified", 2: "ground", 3: "low vegetation", 4: "medium vegetation",
+    5: "high vegetation", 6: "building", 7: "low noise", 9: "water", 10: "rail", 11: "road", 17: "bridge deck",
+    18: "high noise",
+}  # fmt: skip
+# GeoTIFF's keys, which LAS borrows. A value outside _CODES is defined by further keys.
+_MODEL, _GEOGRAPHIC, _PROJECTED, _UNIT, _VERTICAL, _HEIGHT_UNIT = 1024, 2048, 3072, 3076, 4096, 4099
+_CODES = range(1024, 32767)
+_METRES = {9001: 1.0, 9002: 0.3048, 9003: 1200 / 3937}
+_CHUNK_BYTES = 2**25
+
+
+class LidarTable(SpatialTable):
+    """Withheld points are left out, and so are those classed as noise unless `options.classes` names them."""
+
+    _item = "point"
+
+    def __init__(self, path: Path, options: TableOptions | None = None) -> None:
+        super().__init__(path, options)
+        compressed_chunk = headers.check_las(path)
+        if compressed_chunk:
+            require("lazrs", "geo", f"Reading {path}")
+        self._seekable = compressed_chunk != headers.VARIABLE_CHUNKS
+        with self._reader() as reader:
+            header = reader.header
+        if not (np.isfinite([header.scales, header.offsets]).all() and header.scales.all()):
+            raise headers.damaged(path, "its scales or offsets are impossible")
+        others = [each.name for each in header.point_format.dimensions[3:] if each.num_elements == 1]
+        self.columns, self.default_roles = ["x", "y", "z", *others], (["x", "y"], ["z"])
+        self._count, self._rows = header.point_count, min(CHUNK_ROWS, _CHUNK_BYTES // header.point_format.size)
+        self._num_chunks = -(-self._count // self._rows)
+        self._read_crs([*header.vlrs, *(header.evlrs or [])])
+
+    def parts(self) -> list[Any]:
+        return super().parts() if self._seekable else [None]
+
+    def _read(self, numbers: range, wanted: list[int] | None) -> Iterator[tuple[pd.DataFrame, dict[Any, int]]]:
+        with self._reader() as reader:
+            if numbers.start:
+                reader.seek(numbers.start * self._rows)
+            for number in numbers:
+                points = reader.read_points(self._rows)
+                if len(points) < min(self._rows, self._count - number * self._rows):
+                    raise ValueError("it has become shorter while it was read")
+                classes, withheld = np.asarray(points.classification), np.asarray(points.withheld, bool)
+                rows = np.flatnonzero(self._is_kept(classes) & ~withheld)
+                places = range(len(self.columns)) if wanted is None else wanted
+                cells = {place: _values(points, self.columns[place])[rows] for place in places}
+                counts: dict[Any, int] = dict(enumerate(np.bincount(classes[~withheld]).tolist()))
+                yield pd.DataFrame(cells, rows + number * self._rows + 1), counts | {"withheld": int(withheld.sum())}
+
+    def _is_kept(self, classes: Any) -> np.ndarray:
+        return np.isin(classes, self.options.classes) if self.options.classes else ~np.isin(classes, _NOISE)
+
+    def _summary(self, counts: Counter[Any], whole: bool) -> list[str]:
+        present = [number for number in range(256) if counts[number]]
+        kept = [number for number in present if self._is_kept(number)]
+        used = [_in_class(counts[number], number) for number in kept]
+        unused = [_in_class(counts[number], number) for number in present if number not in kept]
+        unused += [f"{counts['withheld']:,} withheld"] * bool(counts["withheld"])
+        if whole and not kept:
+            if not unused:
+                raise ValueError(f"{self.path} holds no points.")
+            raise ValueError(f"No point of {self.path} is left: it has {', '.join(unused)}. Choose with --classes.")
+        among = "" if whole else f", among {counted(counts.total(), 'point')} of its {self._count:,}"
+        notes = [
+            f"{self.path}{among}: used {', '.join(used) or 'none'}"
+            + f"; left out {', '.join(unused)}" * bool(unused)
+            + "."
+        ]
+        if not self.options.classes and _GROUND in kept and len(kept) > 1:
+            notes.append(f"{self.path} mixes the ground with other classes. For the terrain alone, add --classes 2.")
+        return notes
+
+    def _read_crs(self, records: list[Any]) -> None:
+        """laspy's own reading takes a custom projection for the degrees that it is based on, and ignores units."""
+        own = {record.record_id: record for record in records if record.user_id == "LASF_Projection"}
+        if text := getattr(own.get(2112), "string", "").strip():
+            return self._declare(text)
+        keys = {key.id: key.value_offset for key in getattr(own.get(34735), "geo_keys", [])}
+        projected = keys.get(_PROJECTED) or keys.get(_MODEL) == 1
+        if not (projected or keys.get(_GEOGRAPHIC)):
+            return
+        if (code := keys.get(_PROJECTED if projected else _GEOGRAPHIC, 0)) not in _CODES:
+            return self._warn_of_crs("It has neither an EPSG code nor WKT.")
+        self._declare(f"EPSG:{code}")
+        if self.crs and projected and not _has_unit(self.crs, keys.get(_UNIT)):
+            self.crs = None
+            self._warn_of_crs(f"It names EPSG:{code}, but another unit of length.")
+        heights = f"EPSG:{keys.get(_VERTICAL)}"
+        if self.crs and systems.is_vertical(heights) and _has_unit(heights, keys.get(_HEIGHT_UNIT)):
+            self._declare(f"EPSG:{code}+{keys[_VERTICAL]}")
+
+    @contextmanager
+    def _reader(self) -> Iterator[Any]:
+        laspy = require("laspy", "geo", f"Reading {self.path}")
+        with self.path.open("rb") as file:
+            try:
+                yield laspy.LasReader(file, closefd=False, laz_backend=laspy.LazBackend.Lazrs)
+            except (MemoryError, OSError):
+                raise
+            except BaseException as error:
+                # Damage surfaces as any kind of error, and a panic of the decompressor is not even an Exception.
+                if isinstance(error, Exception) or type(error).__name__ == "PanicException":
+                    raise headers.damaged(self.path, error) from None
+                raise
+
+
+def _values(points: Any, name: str) -> np.ndarray:
+    """Scaled, and NaN where a dimension of the file's own holds its mark for no data."""
+    values = np.asarray(points[name])
+    missing = next((each.no_data for each in points.point_format.extra_dimensions if each.name == name), None)
+    return values if missing is None else np.where(points.array[name] == missing, np.nan, values)
+
+
+def _has_unit(crs: str, code: int | None) -> bool:
+    return code not in _METRES or abs(systems.metres_per_unit(crs) / _METRES[code] - 1) < 1e-4
+
+
+def _in_class(count: int, number: int) -> str:
+    return f"{count:,} of class {number}" + (f" ({_CLASSES[number]})" if number in _CLASSES else "")

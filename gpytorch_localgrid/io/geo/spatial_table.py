@@ -1,0 +1,75 @@
+"""What point clouds and rasters share as tables: positions called x and y, and counts of what was left out."""
+
+import warnings
+from abc import abstractmethod
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..tables.base import Table, TableOptions
+from . import systems
+from .recognition import horizontal_axis
+
+_CHUNKS_PER_PART = 3
+
+
+class SpatialTable(Table):
+    """A file of numbered chunks, any of which can be read alone. A part is a range of their numbers."""
+
+    _num_chunks: int
+    _item: str  # what messages call a row
+
+    def __init__(self, path: Path, options: TableOptions | None = None) -> None:
+        super().__init__(path, options)
+        self._counted = set[int]()
+        self._counts = Counter[Any]()
+        self._count_notes: list[str] = []
+
+    def parts(self) -> list[Any]:
+        starts = range(0, self._num_chunks, _CHUNKS_PER_PART)
+        return [range(start, min(start + _CHUNKS_PER_PART, self._num_chunks)) for start in starts] or [None]
+
+    def chunks(self, part: Any = None, names: Sequence[str] | None = None) -> Iterator[pd.DataFrame]:
+        numbers = range(self._num_chunks) if part is None else part
+        wanted = None if names is None else sorted({self.position(name) for name in names})
+        for number, (chunk, counts) in zip(numbers, self._read(numbers, wanted), strict=True):
+            if number not in self._counted:  # a file may be read more than once
+                self._counted.add(number)
+                self._counts.update(counts)
+            if len(chunk):
+                yield chunk
+        notes = self._summary(self._counts, whole=len(self._counted) == self._num_chunks)
+        self.notes[:] = [note for note in self.notes if note not in self._count_notes] + notes
+        self._count_notes = notes
+
+    def numeric_columns(self) -> list[str]:
+        return list(self.columns)
+
+    def position(self, name: str) -> int:
+        """The format does not name its axes, so a map's lon or easting is this file's x."""
+        if name.casefold() not in map(str.casefold, self.columns) and (axis := horizontal_axis(name)) is not None:
+            return axis
+        return super().position(name)
+
+    def place(self, cells: pd.Series, name: str) -> str:
+        return f"{self.path}, {self._item} {cells.index[0]:,}, column {name!r}"
+
+    @abstractmethod
+    def _read(self, numbers: range, wanted: list[int] | None) -> Iterator[tuple[pd.DataFrame, dict[Any, int]]]:
+        """Each of these chunks, even if it is empty, and what there is to count about it."""
+
+    @abstractmethod
+    def _summary(self, counts: Counter[Any], whole: bool) -> list[str]:
+        """Notes on the chunks read so far. Raises if they are the `whole` file, and no row was left."""
+
+    def _declare(self, text: str) -> None:
+        try:
+            self.crs = systems.from_file(text)
+        except ValueError as error:
+            self._warn_of_crs(str(error))
+
+    def _warn_of_crs(self, reason: str) -> None:
+        warnings.warn(f"{self.path} is read without its coordinate system. {reason} Name one with --crs.", stacklevel=1)
