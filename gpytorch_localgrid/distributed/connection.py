@@ -1,0 +1,67 @@
+"""Reach a cluster, and find out early whether it can do the work."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from .. import __version__
+from .._extras import require
+
+
+@contextmanager
+def connect(address: str, *, timeout: float = 10.0) -> Iterator[Any]:
+    """A Dask ``Client`` of the scheduler at `address`, such as ``tcp://host:8786``, closed on leaving the block.
+
+    Args:
+        timeout: the seconds to wait for the scheduler to answer, and then for its first worker.
+    """
+    dask = require("distributed", "dask", "Working on a cluster")
+    _check_address(address)
+    try:
+        client = dask.Client(address, timeout=timeout, set_as_default=False)
+    except OSError:
+        raise ConnectionError(
+            f"No Dask scheduler answered at {address} within {timeout:g} s. Check that `dask scheduler` is running "
+            "there, and give the address that it prints after 'Scheduler at', not the dashboard's."
+        ) from None
+    try:
+        _wait_for_a_worker(client, address, timeout)
+        _check_versions(client)
+        yield client
+    finally:
+        client.close()
+
+
+def _check_address(address: str) -> None:
+    scheme, _, place = address.rpartition("://")
+    host, _, port = place.rpartition(":")
+    if not (scheme in ("", "tcp", "tls", "ws", "wss") and host and port.isdecimal() and 0 < int(port) < 2**16):
+        raise ValueError(f"{address!r} is not the address of a Dask scheduler, which looks like tcp://HOST:8786.")
+
+
+def _wait_for_a_worker(client: Any, address: str, timeout: float) -> None:
+    deadline = time.monotonic() + timeout
+    while not client.nthreads():
+        if time.monotonic() > deadline:
+            raise ConnectionError(
+                f"The scheduler at {address} has no workers after {timeout:g} s. Start some with: dask worker {address}"
+            )
+        time.sleep(0.1)
+
+
+def _check_versions(client: Any) -> None:
+    def installed() -> str | None:  # nested, so that it travels by value to workers that lack this package
+        try:
+            import gpytorch_localgrid
+        except ImportError:
+            return None
+        return gpytorch_localgrid.__version__
+
+    for worker, version in client.run(installed).items():
+        if version != __version__:
+            raise ValueError(
+                f"The worker at {worker} has {f'version {version} of' if version else 'no'} gpytorch_localgrid, and "
+                f"needs {__version__}. On every worker, run pip install 'gpytorch_localgrid[dask]=={__version__}' and "
+                "start it again."
+            )
