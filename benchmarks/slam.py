@@ -4,6 +4,7 @@
 Run nothing else meanwhile.
 """
 
+import gc
 import statistics
 import sys
 from pathlib import Path
@@ -105,6 +106,7 @@ def cost():
     """Buildings of 2 x 2 and 20 x 20 blocks. The small runs are interleaved with the large, so all share the noise."""
     small, large = (simulate_walk(corridors(blocks, 8, 0.3), 0, **STD) for blocks in (2, 20))
     slam, count = new_slam(), len(small.positions)
+    gc.freeze()  # as a real-time program would: a full collection of PyTorch's own objects stalls a step
     times, estimates = {"small": [], "large": [], "dense": []}, []
     for number, (seconds, pose) in enumerate(stepping(slam, large.log)):
         times["large"].append(seconds)

@@ -84,6 +84,23 @@ def test_the_parents_of_a_random_walk_are_its_neighbours():
     torch.testing.assert_close(left, 0.75 * torch.eye(6).double(), rtol=0, atol=1e-7)
 
 
+def test_parents_are_those_of_a_dense_greedy_search():
+    root = torch.randn(57, 70, dtype=torch.float64)
+    covariance, rows, always = root @ root.T, torch.arange(54).view(9, 6), torch.arange(54, 57)
+
+    def given(blocks):
+        known = torch.cat([always, *rows[1:][blocks]])
+        gain = torch.linalg.solve(covariance[known][:, known], covariance[known, :6]).T
+        return gain, covariance[:6, :6] - gain @ covariance[known, :6]
+
+    expected = []
+    for _ in range(4):
+        expected.append(min(set(range(8)) - set(expected), key=lambda each: given([*expected, each])[1].logdet()))
+    chosen, *found = condition_on_parents(covariance, rows[0], always, rows[1:], torch.ones(6))
+    assert chosen == expected
+    torch.testing.assert_close(tuple(found), given(expected), rtol=0, atol=1e-7)
+
+
 def test_sparse_least_squares_equals_the_dense_solution():
     slopes, values = torch.randn(60, 2, 5).double(), torch.randn(60, 2).double()
     columns = torch.cat([torch.tensor([[0, 1]]).expand(60, 2), torch.randint(2, 20, (60, 3))], 1)

@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._compiled import jit
+
 PARENTS = 4
 # Only this many are compared: those whose offset from it is best known.
 _SHORTLIST = 16
@@ -30,26 +32,55 @@ def condition_on_parents(
     apart = (covariance[places, places] - 2 * covariance[own[:3], places]).sum(1)
     shortlist = apart.argsort(stable=True)[:_SHORTLIST]
     rows = torch.cat([own, candidates[shortlist].flatten(), always])
-    joint = covariance.index_select(0, rows).index_select(1, rows).cpu().numpy()  # whose small steps cost less
+    joint = covariance[rows[:, None], rows].cpu().numpy()  # whose small steps cost less
     count = len(shortlist)
-    floors = np.r_[np.tile(scales.cpu().numpy(), count + 1), np.full(len(always), 1e-100)]
-    joint += np.diag(_JITTER * (joint.diagonal() + floors))
-    given = np.arange(6 * (count + 1), len(rows))
-    left, chosen = _given(joint, given)[: -len(always), : -len(always)], []
-    open_ = np.arange(1, count + 1)
-    for _ in range(min(PARENTS, count)):
-        blocks = left.reshape(count + 1, 6, count + 1, 6)
-        shared = blocks[open_, :, 0]
-        after = blocks[0, :, 0] - shared.swapaxes(1, 2) @ np.linalg.solve(blocks[open_, :, open_], shared)
-        best = open_[np.linalg.slogdet(after)[1].argmin()]
-        theirs = 6 * best + np.arange(6)
-        left, given, open_ = _given(left, theirs), np.r_[given, theirs], open_[open_ != best]
-        chosen.append(int(shortlist[int(best) - 1]))
-    gain = np.linalg.solve(joint[given][:, given], joint[given, :6]).T
+    floors = np.concatenate([scales.cpu().numpy()] * (count + 1) + [np.full(len(always), 1e-100)])
+    joint.flat[:: len(rows) + 1] += _JITTER * (joint.diagonal() + floors)
+    left = joint.copy()
+    best = _choose(left, count)
+    given = np.concatenate([np.arange(6 * (count + 1), len(rows)), (6 * best[:, None] + np.arange(6)).ravel()])
+    gain = np.linalg.solve(joint[given[:, None], given], joint[given, :6]).T
     remaining = (left[:6, :6] + left[:6, :6].T) / 2
-    return chosen, covariance.new_tensor(gain.copy()), covariance.new_tensor(remaining)
+    listed = shortlist.tolist()
+    return [listed[each - 1] for each in best], covariance.new_tensor(gain.copy()), covariance.new_tensor(remaining)
 
 
-def _given(covariance: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    explained = np.linalg.inv(np.linalg.cholesky(covariance[rows][:, rows])) @ covariance[rows]
-    return covariance - explained.T @ explained
+def compile_loops() -> None:
+    """Now, and not within some step of a run."""
+    _choose(np.eye(6), 0)
+
+
+@jit
+def _choose(left: np.ndarray, count: int) -> np.ndarray:
+    """Among the blocks of six that follow the waypoint's own. `left` is conditioned on them and on the last rows."""
+    size, best, pair = 6 * (count + 1), np.zeros(min(PARENTS, count), np.int64), np.empty((12, 12))
+    for row in range(len(left) - 1, size - 1, -1):
+        _condition(left, row, row)
+    for turn in range(len(best)):
+        least = np.inf
+        for block in range(1, count + 1):
+            if block in best[:turn]:
+                continue
+            for i in range(12):
+                for j in range(12):
+                    pair[i, j] = left[i + (6 * block - 6) * (i > 5), j + (6 * block - 6) * (j > 5)]
+            volume = 0.0
+            for row in range(11, -1, -1):
+                if row < 6:
+                    volume += np.log(max(pair[row, row], 1e-300))
+                _condition(pair, row, row)
+            if best[turn] == 0 or volume < least:
+                least, best[turn] = volume, block
+        for row in range(6 * best[turn], 6 * best[turn] + 6):
+            _condition(left, row, size)
+    return best
+
+
+@jit
+def _condition(covariance: np.ndarray, row: int, size: int) -> None:
+    """Condition the first `size` states on one, in place. One that rounding has left without variance tells nothing."""
+    if covariance[row, row] > 0:
+        explained = covariance[row, :size] / np.sqrt(covariance[row, row])
+        for i in range(size):
+            for j in range(size):
+                covariance[i, j] -= explained[i] * explained[j]

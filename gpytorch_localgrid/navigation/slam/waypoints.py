@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from .archive import Archive, Conditional, ranked
 from .core import BIAS, CORE, EARTH, POSE, POSITION, ROTATION, Constants, Core, Innovation, cross_matrices
 from .field import NEIGHBOURS, REACH, SPACING, Interpolation, interpolate
-from .parents import condition_on_parents
+from .parents import compile_loops, condition_on_parents
 
 # Each costs about as much as a step, since it may push another waypoint out.
 _RECALLS_PER_STEP = 8
@@ -31,6 +31,7 @@ class WaypointFilter:
         self.archive = Archive(constants.lengths.tolist(), REACH)
         self._rows = torch.arange(CORE + 6 * capacity, device=variances.device)
         self._slot_rows = self._rows[CORE:].view(-1, 6)
+        compile_loops()
 
     def pose_covariance(self) -> Tensor:
         return self.covariance[:POSE, :POSE].clone()
