@@ -100,7 +100,7 @@ class Job(NamedTuple):
     def _last_held_key(self) -> float:
         run = self.sample.files.reading.run
         keys = np.unique(self.sample.rows.keys)
-        return keys[min(_HELD_ROWS if run == 1 else _HELD_RUNS, len(keys) // 10)]
+        return keys[min(_HELD_ROWS if run == 1 else _HELD_RUNS, len(keys) // 10 + 1) - 1]
 
 
 def held_out(gp: AnyMap, survey: Survey) -> dict[int, np.ndarray]:
