@@ -5,55 +5,88 @@ import typer
 
 from . import options
 
-_SUFFIXES = (".png", ".yaml", ".yml", ".pgm", ".ply")
+_RASTERS, _OCCUPANCY = (".tif", ".tiff", ".nc"), (".yaml", ".yml", ".pgm", ".ply")
 
 
-def _occupancy(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, rich_help_panel="Occupancy maps")
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
 
 
 def run(
     map_file: options.MapFile,
     output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="OUT", help="A .png, or for occupancy also .yaml, .pgm or .ply.")
+        Path,
+        typer.Option("--output", "-o", metavar="OUT", help="A .png, .tif or .nc; for occupancy also .yaml or .ply."),
     ],
     bounds: Annotated[
         str | None,
-        typer.Option(metavar="X0,X1,Y0,Y1", help="The area, by default the measured one. 3-D occupancy may add Z0,Z1."),
+        _option("X0,X1,Y0,Y1", "West, east, south, north; by default the measured area. A 3-D map may add Z0,Z1."),
     ] = None,
     level: Annotated[
-        float | None, typer.Option(metavar="Z", help="Where to cut a 3-D map's last input; in a picture, halfway.")
+        str | None, _option("Z", "Where to cut a 3-D map: a number or a date. In a picture or a GeoTIFF, halfway.")
+    ] = None,
+    resolution: Annotated[
+        str | None, _option("R", "The side of a pixel or cell, or one for each axis. By default it follows the map.")
     ] = None,
     pixels: Annotated[
-        int | None, typer.Option(min=10, max=2000, help="Samples along the longer side of a field; 500 by default.")
+        int | None, typer.Option(min=10, help="In place of --resolution: how many along the longer side of a field.")
     ] = None,
-    heights: Annotated[str | None, _occupancy("LOW,HIGH", "In place of --level: all between these two z.")] = None,
-    resolution: Annotated[float | None, _occupancy("R", "The side of a cell; by default the map's.")] = None,
+    crs: Annotated[
+        str | None, _option("CODE", "Write in this system, such as EPSG:32633. A map without one is labelled with it.")
+    ] = None,
+    heights: Annotated[
+        str | None, _option("LOW,HIGH", "For occupancy, in place of --level: all between these two z.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, _option("ADDRESS", "Compute a .tif or .nc on the Dask cluster with this scheduler.")
+    ] = None,
     device: options.Device = "cpu",
 ) -> None:
-    """Draw a map, or write an occupancy map for ROS (.yaml with .pgm) or as voxels (.ply)."""
-    if output.suffix.lower() not in _SUFFIXES:
-        raise ValueError(f"{output}: the name must end in .png, or for an occupancy map in .yaml, .pgm or .ply.")
+    """Write a map as a picture, GeoTIFF or NetCDF, or an occupancy map for ROS (.yaml with .pgm) or as voxels."""
+    suffix = output.suffix.lower()
+    if suffix not in (".png", *_RASTERS, *_OCCUPANCY):
+        raise ValueError(
+            f"{output}: the name must end in .png, .tif or .nc, or for an occupancy map also in .yaml, .pgm or .ply."
+        )
+    if suffix not in _RASTERS:
+        options.refuse({"--scheduler": scheduler}, "a .tif or .nc file", f"{output} is neither")
+    if scheduler is not None and device != "cpu":
+        raise ValueError("The workers of --scheduler compute on their CPUs. Drop --device.")
     options.check_output(output, [map_file])
 
+    from ..io.rasters.frame import Frame
     from ..models.occupancy_map import OccupancyMap
-    from ..plot import default_bounds
-    from . import gridding, steps
+    from . import gridding, pictures, rasters, regions
 
-    gp = steps.open_map(map_file, device)
+    gp = _open(map_file, device, scheduler)
     if (dims := gp._shape()[0] or 0) > 3:
-        raise ValueError(f"{map_file} has {dims} inputs, and a picture shows at most 3. Use `localgrid predict`.")
-    if dims < 3:
+        raise ValueError(f"{map_file} has {dims} inputs, and an export has at most 3. Use `localgrid predict`.")
+    frame, request = Frame.of(gp, crs), regions.Request(bounds, level, pixels, resolution)
+    if (dims := len(frame.names)) < 3:
         options.refuse({"--level": level, "--heights": heights}, "a 3-D map", f"{map_file} is {dims}-D")
     if isinstance(gp, OccupancyMap):
         options.refuse({"--pixels": pixels}, "a field", f"{map_file} is an occupancy map. Use --resolution")
-        return gridding.export(gp, map_file, output, gridding.Region.read(gp, bounds, level, heights, resolution))
+        options.refuse({"--scheduler": scheduler}, "a field", f"{map_file} is an occupancy map")
+        if suffix not in _RASTERS:
+            options.refuse({"--crs": crs}, "an occupancy map's .tif or .nc", f"{output} is neither")
+        return gridding.export(gp, map_file, output, frame, gridding.Region.read(gp, frame, request, heights))
 
-    if output.suffix.lower() != ".png":
-        raise ValueError(f"{output.suffix} files hold occupancy maps, and {map_file} maps a field. Export it as .png.")
-    options.refuse({"--heights": heights, "--resolution": resolution}, "an occupancy map", f"{map_file} maps a field")
-    area = default_bounds(gp)
-    if bounds:
-        meaning = "a low and then a higher value" + " for each of the first two inputs" * (dims > 1)
-        area[:, :2] = options.ranges(bounds, "--bounds", {min(dims, 2)}, meaning)
-    steps.write_picture(gp, output, area, pixels or 500, level)
+    if suffix in _OCCUPANCY:
+        raise ValueError(f"{suffix} files hold occupancy maps, and {map_file} maps a field. Write .png, .tif or .nc.")
+    options.refuse({"--heights": heights}, "an occupancy map", f"{map_file} maps a field")
+    if suffix == ".png":
+        options.refuse({"--resolution": resolution}, "a raster", f"{output} is a picture. Use --pixels")
+        return pictures.write_picture(gp, output, frame, request)
+    if pixels is not None and resolution is not None:
+        raise ValueError("--pixels and --resolution both set the size of a pixel. Give one of them.")
+    rasters.export(gp, map_file, output, frame, request, scheduler)
+
+
+def _open(map_file: Path, device: str, scheduler: str | None) -> Any:
+    from . import steps
+
+    if scheduler is None:
+        return steps.open_map(map_file, device)
+    from ..distributed.export import read_outline
+
+    return read_outline(map_file)

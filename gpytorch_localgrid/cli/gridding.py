@@ -1,6 +1,6 @@
 """The export of an occupancy map: which cells the options ask for, and the files that they go into."""
 
-import math
+import dataclasses
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,11 +10,14 @@ import numpy as np
 from .._errors import counted
 from ..io.atomic import replacing
 from ..io.ply import write_ply
+from ..io.rasters.frame import Frame
+from ..io.rasters.layout import Raster
+from ..io.rasters.writing import write_occupancy
 from ..io.ros_map import ros_map_paths, write_ros_map
 from ..models.occupancy_map import OccupancyMap
 from ..occupancy.raster import CellState, GridSizeError, OccupancyGrid
 from ..plot import occupancy_figure
-from . import options, reports
+from . import options, rasters, regions, reports
 from .console import progress
 
 
@@ -24,9 +27,8 @@ class Region(NamedTuple):
     side: float
 
     @classmethod
-    def read(
-        cls, gp: OccupancyMap[Any], bounds: str | None, level: float | None, heights: str | None, side: float | None
-    ) -> "Region":
+    def read(cls, gp: OccupancyMap[Any], frame: Frame, request: regions.Request, heights: str | None) -> "Region":
+        bounds, level = request.bounds, None if request.level is None else regions.read_level(frame, request.level)
         area, band = gp._extent().cpu().numpy(), _band(level, heights)
         if bounds is not None:
             meaning = "a low and then a higher value for x, for y" + " and optionally for z" * (area.shape[1] == 3)
@@ -35,7 +37,10 @@ class Region(NamedTuple):
             if band and len(low) == 3 and not low[2] <= band[0] <= band[1] <= high[2]:
                 option = "--level" if heights is None else "--heights"
                 raise ValueError(f"{option} must be within the z of --bounds, {low[2]:.10g} to {high[2]:.10g}.")
-        return cls(area, band, gp.resolution if side is None else options.positive(side, "--resolution"))
+        if request.resolution is None:
+            return cls(area, band, gp.resolution)
+        (side,) = options.numbers(request.resolution, "--resolution", {1}, "a positive number")
+        return cls(area, band, options.positive(side, "--resolution"))
 
     @property
     def layer(self) -> np.ndarray:
@@ -43,13 +48,15 @@ class Region(NamedTuple):
         return self.area if self.heights is None else np.c_[self.area[:, :2], self.heights]
 
 
-def export(gp: OccupancyMap[Any], map_file: Path, output: Path, region: Region) -> None:
+def export(gp: OccupancyMap[Any], map_file: Path, output: Path, frame: Frame, region: Region) -> None:
     if region.area.shape[1] == 1:
         raise ValueError(f"{map_file} is a 1-D occupancy map, which has no cells to export. Use localgrid predict.")
     if output.suffix.lower() == ".png":
         _picture(gp, output, region)
     elif output.suffix.lower() == ".ply":
         _voxels(gp, output, region)
+    elif output.suffix.lower() in (".tif", ".tiff", ".nc"):
+        _raster(gp, map_file, output, frame, region)
     else:
         _for_ros(gp, map_file, output, region)
 
@@ -76,17 +83,36 @@ def _voxels(gp: OccupancyMap[Any], output: Path, region: Region) -> None:
 
 
 def _for_ros(gp: OccupancyMap[Any], map_file: Path, output: Path, region: Region) -> None:
-    if region.area.shape[1] == 3 and region.heights is None:
-        raise ValueError(
-            f"A ROS map is 2-D, and {map_file} is 3-D ({', '.join(reports.extent(gp))}). Cut it with --level Z, or "
-            "take all that the robot could hit with --heights LOW,HIGH."
-        )
+    _check_flat(gp, map_file, region, "A ROS map")
     description, image = ros_map_paths(output)
     for path in (description, image):
         options.check_output(path, [map_file])
     grid = _grid(gp, region.layer, region.side, flat=True)
     write_ros_map(output, grid)
     print(f"Wrote {description} and {image}: {' x '.join(map(str, grid.state.shape))} cells of side {region.side:g}.")
+
+
+def _raster(gp: OccupancyMap[Any], map_file: Path, output: Path, frame: Frame, region: Region) -> None:
+    if frame.transformed or frame.coordinates.geographic or frame.order != tuple(sorted(frame.order)):
+        raise ValueError(f"The cells of {map_file} can only be written along its own x and y, in its own system.")
+    if output.suffix.lower() != ".nc":
+        _check_flat(gp, map_file, region, "A GeoTIFF")
+    dims = 2 if region.heights else region.area.shape[1]
+    frame = dataclasses.replace(frame, names=frame.names[:dims], dates=frame.dates[:dims], order=frame.order[:dims])
+    raster = Raster.over(frame, region.area[:, :dims], np.full(dims, region.side), 1)
+    with progress("Computing the cells") as show:
+        seen = write_occupancy(output, raster, gp, region.heights, show)
+    if not seen:
+        _warn_unseen(gp)
+    rasters.report(output, raster, "probability of being occupied")
+
+
+def _check_flat(gp: OccupancyMap[Any], map_file: Path, region: Region, kind: str) -> None:
+    if region.area.shape[1] == 3 and region.heights is None:
+        raise ValueError(
+            f"{kind} is 2-D, and {map_file} is 3-D ({', '.join(reports.extent(gp))}). Cut it with --level Z, or "
+            "take all that the robot could hit with --heights LOW,HIGH."
+        )
 
 
 def _grid(gp: OccupancyMap[Any], area: np.ndarray, side: float, flat: bool) -> OccupancyGrid:
@@ -97,14 +123,16 @@ def _grid(gp: OccupancyMap[Any], area: np.ndarray, side: float, flat: bool) -> O
         advice = "Ask for less with --bounds" + ", or for wider cells with --resolution" * (side < gp.resolution)
         raise ValueError(f"{str(error).removesuffix(error.advice)}{advice}.") from None
     if not grid.state.any():
-        warnings.warn(f"All these cells are unseen. The map spans {', '.join(reports.extent(gp))}.", stacklevel=1)
+        _warn_unseen(gp)
     return grid
+
+
+def _warn_unseen(gp: OccupancyMap[Any]) -> None:
+    warnings.warn(f"All these cells are unseen. The map spans {', '.join(reports.extent(gp))}.", stacklevel=1)
 
 
 def _band(level: float | None, heights: str | None) -> tuple[float, float] | None:
     if heights is None:
-        if level is not None and not math.isfinite(level):
-            raise ValueError(f"--level takes a finite number, not {level}.")
         return None if level is None else (level, level)
     if level is not None:
         raise ValueError("--level cuts the map at one z, and --heights takes all between two. Give one of them.")

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..io.rasters.frame import Frame
 from ..models.surveying import AnyMap, answers_in_parts, shortest_lengths
 from ..solvers.batch import Progress
-from .axes import PLAIN, draw_deviations, pixel_centres
+from .axes import PLAIN, as_frame, draw_deviations, drawn_at, mark_units, pixel_centres, sampled, widening
 
 
 def default_bounds(gp: AnyMap) -> np.ndarray:
@@ -20,37 +21,42 @@ def default_bounds(gp: AnyMap) -> np.ndarray:
 
 
 def map_figure(
-    gp: AnyMap, inputs: Sequence[str], targets: Sequence[str], bounds: np.ndarray, pixels: int,
+    gp: AnyMap, inputs: Sequence[str] | Frame, targets: Sequence[str], bounds: np.ndarray, pixels: int,
     level: float | None = None, progress: Progress | None = None,
 ) -> Figure:  # fmt: skip
-    """One row per output. A 3-D map is cut where its last input is `level`, by default halfway."""
-    if len(inputs) == 1:
-        return _lines(gp, inputs[0], targets, np.linspace(bounds[0, 0], bounds[1, 0], 4 * pixels), progress)
-    size = bounds[1, :2] - bounds[0, :2]
-    # Axes of very different extent are taken to have different units.
-    to_scale = size.max() < 4 * size.min()
+    """One row per output. A 3-D map is cut where its last input is `level`, by default halfway.
+
+    `inputs` names the map's own axes, or is the frame that `bounds` and `level` are in.
+    """
+    if len((frame := as_frame(inputs)).names) == 1:
+        return _lines(gp, frame, targets, np.linspace(bounds[0], bounds[1], 4 * pixels), progress)
+    size = (bounds[1, :2] - bounds[0, :2]) * [1, aspect := widening(frame, bounds)]
+    # Without a coordinate system, axes of very different extent are taken to have different units.
+    to_scale = size.max() < (20 if frame.crs else 4) * size.min() and not any(frame.dates[:2])
     shape = np.ceil(pixels * size / size.max()).astype(int) if to_scale else np.array([pixels, pixels * 2 // 3])
-    points, where = pixel_centres(bounds, shape, inputs, level)
-    mean, std, _ = answers_in_parts(gp, points, None, progress)
+    points, where = pixel_centres(bounds, shape, frame, level)
+    mean, std = sampled(frame, points, lambda x: answers_in_parts(gp, x, None, progress))
 
     height = float(np.clip(4.6 * shape[1] / shape[0], 2, 7)) + 0.9
     figure = Figure(figsize=(12.5, height * len(targets)), layout="compressed")
-    layout = {"origin": "lower", "extent": bounds[:, :2].T.ravel(), "aspect": "equal" if to_scale else "auto"}
+    extent = drawn_at(frame, bounds)[:, :2].T.ravel()
+    layout = {"origin": "lower", "extent": extent, "aspect": aspect if to_scale else "auto"}
     for output, (left, right) in enumerate(figure.subplots(len(targets), 2, squeeze=False)):
         means, deviations = (values[:, output].reshape(shape[::-1]) for values in (mean, std))
-        least, most = np.quantile(means, [0.001, 0.999])  # a spike must not wash it out
+        least, most = np.nanquantile(means, [0.001, 0.999])  # a spike must not wash it out
         drawn = left.imshow(means, cmap="viridis", vmin=least, vmax=most, **layout)
         figure.colorbar(drawn, ax=left, extend="both").set_label(targets[output], **PLAIN)
         bar = draw_deviations(figure, right, deviations, **layout)
         bar.set_label(f"standard deviation of {targets[output]}", **PLAIN)
         for axes, title in ((left, "Mean"), (right, "Uncertainty")):
             axes.set_title(title + where, **PLAIN)
-            _label(axes, inputs[0], inputs[1])
+            _label(axes, *frame.names[:2])
+            mark_units(axes, frame)
     return figure
 
 
-def _lines(gp: AnyMap, name: str, targets: Sequence[str], x: np.ndarray, progress: Progress | None) -> Figure:
-    mean, std, _ = answers_in_parts(gp, x[:, None], None, progress)
+def _lines(gp: AnyMap, frame: Frame, targets: Sequence[str], at: np.ndarray, progress: Progress | None) -> Figure:
+    (mean, std, _), x = answers_in_parts(gp, at, None, progress), drawn_at(frame, at)[:, 0]
     figure = Figure(figsize=(11, 5.5 * len(targets)), layout="constrained")
     panels = figure.subplots(2 * len(targets), sharex=True, height_ratios=[2, 1] * len(targets))
     for output, target in enumerate(targets):
@@ -62,7 +68,8 @@ def _lines(gp: AnyMap, name: str, targets: Sequence[str], x: np.ndarray, progres
         lower.plot(x, std[:, output], linewidth=1, color="tab:red")
         lower.set_ylim(bottom=0)
         _label(upper, "", target)
-        _label(lower, name, "standard deviation")
+        _label(lower, frame.names[0], "standard deviation")
+    mark_units(panels[-1], frame)
     return figure
 
 

@@ -182,7 +182,7 @@ def test_the_picture_is_the_right_way_up_and_labelled():
         ("merge site.lgm site.lgm -o new.lgm", "twice"),
         ("predict site.lgm bad.csv -o new.csv --noise depth", "bad.csv, line 3"),
         ("predict site.lgm queries.csv -o new.csv --inputs east", "takes 2 column names"),
-        ("export site.lgm -o new.tif", r"\.png"),
+        ("export site.lgm -o new.jpg", r"\.png"),
         ("export site.lgm -o new.png --bounds 5,1,0,1", "higher"),
     ],
 )
