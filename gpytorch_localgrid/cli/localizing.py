@@ -9,7 +9,10 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from .._errors import counted
-from ..io.logs import Log, MissingColumnsError, in_space, padded_rotations, read_log
+from ..io.bags import is_bag
+from ..io.bags.magnetic import COMPONENTS, in_unit_of_map
+from ..io.geo.coordinates import Coordinates
+from ..io.logs import Log, MissingColumnsError, in_space, padded_rotations
 from ..io.survey import Columns
 from ..models.base_map import BaseMap
 from ..models.hyperparameters import noise_variances
@@ -29,10 +32,13 @@ _STUCK_READINGS, _STUCK_LENGTHS = 20, 3
 _OUTSIDE = 2  # lengthscales
 
 
-def read(log_file: Path, map_file: Path | None, target: str | None, device: str) -> tuple[BaseMap[Any], Log]:
+def read(
+    log_file: Path, map_file: Path | None, target: str | None, device: str, reader: odometry.LogReader | None = None
+) -> tuple[BaseMap[Any], Log]:
     """The surveyed map, or an empty one fitted to the log."""
+    reader = reader or odometry.LogReader()
     if map_file is None:
-        place, log = steps.usable_device(device), read_log(log_file, options.names(target, "--target"))
+        place, log = steps.usable_device(device), reader.read(log_file, options.names(target, "--target"))
         _describe(log, log_file, magnetic=False)
         log = _without_spikes(log)
         _check_learnable(log)
@@ -41,15 +47,23 @@ def read(log_file: Path, map_file: Path | None, target: str | None, device: str)
 
     gp: Any = steps.open_map(map_file, device)
     check_map(gp)
+    if Coordinates.of(gp).geographic:
+        raise ValueError(
+            f"{map_file} was made from longitude and latitude, so its axes are not those of any odometry. Map the "
+            "survey in metres, in the frame of the log's positions, such as UTM."
+        )
     columns = steps.renamed(gp, None, target, None)
     holds = f"{map_file} maps {', '.join(Columns.of(gp).targets)} over {', '.join(columns.inputs)}"
     axes = [name.lower().removeprefix("p") for name in columns.inputs]
     if len(axes) > 3 or (set(axes) <= set("xyz") and axes != list("xyz")[: len(axes)]):
         raise ValueError(f"{holds}, but a log's positions are x, y and z in that order. Map them in that order.")
+    vector = is_bag(log_file) and isinstance(gp, MagneticFieldGP) and target is None
     try:
-        log = read_log(log_file, columns.targets, columns.inputs)
+        log = reader.read(log_file, COMPONENTS[: len(columns.targets)] if vector else columns.targets, columns.inputs)
     except MissingColumnsError as error:
         raise ValueError(f"{holds}, but {error} Readings under other names can be given with --target.") from None
+    if is_bag(log_file):
+        log = in_unit_of_map(log, _strength(gp, log), gp.metadata.get("sensor_bias"))
     if log.positions.shape[1] < len(axes) and not _is_one_floor(gp):
         raise ValueError(f"{holds}, but the positions of {log_file} are {log.positions.shape[1]}-D. Add the column pz.")
     if len(axes) == 1 and log.rotations is not None:
@@ -62,6 +76,16 @@ def read(log_file: Path, map_file: Path | None, target: str | None, device: str)
     return gp, log
 
 
+def _strength(gp: Any, log: Log) -> float:
+    """The usual size of the map's field."""
+    if (earth := getattr(gp, "earth_field", None)) is not None:
+        return float(earth.norm())
+    low, high = log.positions[:, : gp._shape()[0]].aminmax(dim=0) if gp.bounds is None else gp.bounds
+    points = torch.stack([low.lerp(high, share / 10) for share in range(1, 10)]).to(gp._device())
+    with torch.no_grad():
+        return float(gp(points).mean.reshape(len(points), -1).norm(dim=1).median())
+
+
 def _is_one_floor(gp: Any) -> bool:
     """Whether a 3-D map is so flat that a log without heights can be placed in it."""
     flat = gp.bounds.shape[1] == 3 and not isinstance(gp, OnlinePITC)
@@ -69,6 +93,8 @@ def _is_one_floor(gp: Any) -> bool:
 
 
 def _describe(log: Log, path: Path, magnetic: bool) -> None:
+    for note in log.notes:
+        print(note)
     if log.readings.isnan().all():
         raise ValueError(f"{path} holds no readings, only poses. Add a column for each field that was measured.")
     missing = int(log.readings.isnan().sum())

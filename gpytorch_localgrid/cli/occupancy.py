@@ -6,7 +6,7 @@ import typer
 from . import export, options, sensors
 
 # What may be read from a folder of scans.
-_DATA = (".png", ".tif", ".tiff", ".npy", ".pcd", ".ply", ".txt", ".json", ".db3", ".mcap", ".zstd")
+_DATA = (".png", ".tif", ".tiff", ".npy", ".pcd", ".ply", ".txt", ".json", ".bag", ".db3", ".mcap", ".zstd")
 
 
 def run(
@@ -30,7 +30,7 @@ def run(
     options.positive(resolution, "--resolution")
     inside = output.suffix.lower() in _DATA and any(path.resolve() in output.resolve().parents for path in scans)
     options.check_output(output, [*scans, *reading.files, *[output] * inside])
-    if output.suffix.lower() in export._SUFFIXES:
+    if output.suffix.lower() in (".png", *export._RASTERS, *export._OCCUPANCY):
         raise ValueError(f"This writes a map file, such as map.lgm. Then run: localgrid export map.lgm -o {output}")
 
     from ..models.occupancy_gp import OccupancyGP

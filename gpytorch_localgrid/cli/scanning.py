@@ -1,5 +1,6 @@
 """Scans and labelled points into an occupancy map, with its complaints put in terms of the command's options."""
 
+import dataclasses
 import re
 import warnings
 from collections import Counter
@@ -71,6 +72,8 @@ def finish(gp: OccupancyMap[Any], path: Path) -> None:
 
 def _add(gp: OccupancyMap[Any], scan: Record, sensor: SensorModel) -> None:
     if isinstance(scan, RangeScan):
+        if scan.reach < sensor._clearing(gp.resolution):
+            sensor = dataclasses.replace(sensor, clear_range=scan.reach)
         gp.update_ranges(scan.ranges, scan.angles, scan.pose, sensor=sensor)
     elif isinstance(scan, Cloud):
         gp.update_scan(scan.points, pose=scan.pose, sensor=sensor)
@@ -85,7 +88,7 @@ def _outside(gp: OccupancyMap[Any]) -> int:
 
 def _source(scan: Record, given: set[Path]) -> Path:
     """The file or folder on the command line that it came from."""
-    file = Path(re.sub(r", line \d+$", "", scan.where))
+    file = Path(re.sub(r", (line \d+|message \d+ of \S+)$", "", scan.where))
     return next((path for path in (file, *file.parents) if path in given), file)
 
 

@@ -4,7 +4,9 @@ from typing import Annotated
 import typer
 
 from . import odometry, options
+from .bags import BagFlags
 from .console import progress
+from .reading import TableFlags
 
 
 class Method(StrEnum):
@@ -13,7 +15,7 @@ class Method(StrEnum):
 
 
 def run(
-    log_file: odometry.LogFile,
+    log_files: odometry.LogFiles,
     output: odometry.Trajectory,
     position_std: odometry.PositionStd = None,
     rotation_std: odometry.RotationStd = None,
@@ -25,12 +27,17 @@ def run(
     noise_std: Annotated[float | None, typer.Option(metavar="S", help="Of a reading's components. Likewise.")] = None,
     method: Annotated[Method, typer.Option(help="window is the published filter, for comparison.")] = Method.WAYPOINTS,
     device: options.Device = "cpu",
+    *,
+    bag: BagFlags,
+    layout: TableFlags,
 ) -> None:
     """Remove the drift from a log's odometry while mapping the magnetic field. The map goes beside the path, as .lgm.
 
     The log has the columns t; px, py, pz; qw, qx, qy, qz; and the body-frame field mx, my, mz in any unit.
+
+    A bag has MagneticField messages, and Odometry or tf.
     """
-    picture = odometry.picture_beside(output, [log_file])
+    picture = odometry.picture_beside(output, log_files)
     if output.suffix.lower() == ".lgm":
         raise ValueError(f"-o names the trajectory, as in {output.with_suffix('.tum')}. The map goes beside it.")
     scales = {"lengthscale": lengthscale, "signal_std": signal_std, "noise_std": noise_std}
@@ -40,9 +47,9 @@ def run(
 
     from . import localizing, slamming, steps
 
-    map_file = slamming.map_beside(output, log_file) if picture else None
+    map_file = slamming.map_beside(output, log_files[0]) if picture else None
     with odometry.reporting(output):
-        log = slamming.read(log_file, target)
+        log = slamming.read(log_files[0], target, odometry.LogReader(log_files[1:], layout, bag))
         motion = localizing.motion_options(log, position_std, rotation_std, increments)
         recording = slamming.recording(log, steps.usable_device(device))
         paths = slamming.estimated(log, recording, scales, motion | {"method": str(method)}, smooth)
@@ -53,4 +60,4 @@ def run(
             with progress("Drawing"):
                 figure = slamming.figure(log, paths)
     finally:  # a map that fails or is interrupted must not cost the path
-        odometry.write_path(output, log.times, best.positions, best.rotations, figure)
+        odometry.write_path(output, log, best.positions, best.rotations, figure)

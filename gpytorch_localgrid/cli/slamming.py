@@ -10,7 +10,9 @@ import torch
 from matplotlib.figure import Figure
 
 from .._errors import MapSizeError, counted
-from ..io.logs import Log, padded_rotations, read_log
+from ..io.bags import is_bag
+from ..io.bags.magnetic import COMPONENTS
+from ..io.logs import Log, padded_rotations
 from ..io.map_file import load_map
 from ..io.survey import Columns
 from ..navigation.slam.inputs import Recording, read_recording
@@ -18,7 +20,7 @@ from ..navigation.slam.magnetic_slam import MagneticSLAM
 from ..navigation.slam.runs import SLAMPath, SLAMRun
 from ..plot.path_field import field_along
 from ..plot.paths import paths_figure
-from . import options, steps
+from . import odometry, options, steps
 from .console import progress
 
 # A component's name, in lower case and without separators or a unit in brackets.
@@ -62,8 +64,12 @@ def write_map(path: SLAMPath, file: Path) -> None:
     steps.write(path.map, file)
 
 
-def read(path: Path, target: str | None) -> Log:
-    log = read_log(path, options.names(target, "--target", 3))
+def read(path: Path, target: str | None, reader: odometry.LogReader) -> Log:
+    if is_bag(path):
+        options.refuse({"--target": target}, "a table", f"{path} is a bag. Choose its magnetometer with --topic")
+    log = reader.read(path, COMPONENTS if is_bag(path) else options.names(target, "--target", 3))
+    for note in log.notes:
+        print(note)
     if log.positions.shape[1] < 2:
         raise ValueError(f"{path} has positions along a line. SLAM needs px, py and, in 3-D, pz.")
     if target is None:

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..models.inputs import as_tensor, name_rows
 from ..models.rotations import _TOLERANCE, as_rotations
 from .atomic import replacing
-from .tables import Table, open_table
+from .tables import Table, TableOptions, open_table
 
 # These match a name in lower case, without its separators and without a unit in brackets.
 _TIME = "t|times?|(time)?stamp|seconds"
@@ -34,6 +34,9 @@ class Log(NamedTuple):
     rotations: Tensor | None  # (n, d, d), from body to world
     readings: Tensor  # (n, k), NaN where missing
     field_names: list[str]
+    notes: tuple[str, ...] = ()  # what was inferred or left out
+    nanoseconds: Tensor | None = None  # (n,) int64, where the times are finer than float64
+    levers: Tensor | None = None  # (n, 3) from the robot to the sensor in the body's axes, if the positions are its
 
 
 class MissingColumnsError(ValueError):
@@ -41,7 +44,10 @@ class MissingColumnsError(ValueError):
 
 
 def read_log(
-    path: str | os.PathLike[str], fields: Sequence[str] | None = None, inputs: Sequence[str] | None = None
+    path: str | os.PathLike[str],
+    fields: Sequence[str] | None = None,
+    inputs: Sequence[str] | None = None,
+    options: TableOptions | None = None,
 ) -> Log:
     """Columns are found by name. A log with quaternions is 3-D, and its z is 0 if there is no such column.
 
@@ -49,13 +55,14 @@ def read_log(
         path: a table of t; px, py[, pz] or x, y[, z]; optionally qw, qx, qy, qz or a heading; and readings.
         fields: the readings' columns. By default all others that hold numbers.
         inputs: the position's columns, in case it has none of the usual names.
+        options: what the table does not say itself.
     """
-    table = open_table(Path(path))
+    table = open_table(Path(path), options)
     if absent := _absent(table, fields or []):
         raise MissingColumnsError(f"{path} has no column {', '.join(absent)}; its columns are {_listed(table)}.")
     taken = table.positions(list(fields or []))
     free = [name for number, name in enumerate(table.columns) if number not in taken]
-    if not (time := _named(table, free, _TIME)):
+    if not (time := _named(table, free, _TIME) or _only_date(table, free)):
         raise ValueError(f"{path} has no time column; its columns are {_listed(table)}. Name that one t.")
     axes, angles = _position_columns(table, free, inputs or []), _orientation_columns(table, free)
     if not (chunks := list(table.chunks())):
@@ -75,11 +82,22 @@ def read_log(
         positions, rotations = in_space(positions), _from_quaternions(table, rows, angles)
     elif angles and len(axes) > 1:
         rotations = padded_rotations(_from_headings(table, rows, angles[0], positions), len(axes))
-    return Log(times, positions, rotations, torch.from_numpy(table.numbers(rows, names, skip_invalid=True)), names)
+    readings = torch.from_numpy(table.numbers(rows, names, skip_invalid=True))
+    return Log(times, positions, rotations, readings, names, tuple(table.notes))
 
 
-def write_tum(path: str | os.PathLike[str], times: Any, positions: Any, rotations: Any = None) -> None:
-    """A line of ``t x y z qx qy qz qw`` for each of (n,) times, (n, d) positions and (n, d, d) rotations or None."""
+def write_tum(
+    path: str | os.PathLike[str],
+    times: Any,
+    positions: Any,
+    rotations: Any = None,
+    *,
+    nanoseconds: Tensor | None = None,
+) -> None:
+    """A line of ``t x y z qx qy qz qw`` for each of (n,) times, (n, d) positions and (n, d, d) rotations or None.
+
+    `nanoseconds` are the same times as integers, which are then written with all their digits.
+    """
     times = as_tensor(times, "times").detach().cpu().double()
     positions = as_tensor(positions, "positions").detach().to(times)
     turns = torch.ones_like(times).reshape(-1, 1, 1) if rotations is None else as_tensor(rotations, "rotations")
@@ -90,9 +108,12 @@ def write_tum(path: str | os.PathLike[str], times: Any, positions: Any, rotation
     rows = torch.column_stack([times, in_space(positions), torch.where(quaternions[:, 3:] < 0, -1, 1) * quaternions])
     if (bad := ~rows.isfinite().all(1)).any():
         raise ValueError(f"The trajectory is NaN or infinite in {name_rows(bad)}, so {path} was not written.")
+    # The shortest digits that read back as the same float64.
+    lines = [list(map(repr, row)) for row in (rows + 0.0).tolist()]
+    for line, stamp in zip(lines, [] if nanoseconds is None else nanoseconds.tolist(), strict=False):
+        line[0] = "{}.{:09}".format(*divmod(stamp, 10**9))
     with replacing(path) as temporary, temporary.open("w", encoding="ascii", newline="\n") as file:
-        # The shortest digits that read back as the same float64.
-        file.writelines(" ".join(map(repr, row)) + "\n" for row in (rows + 0.0).tolist())
+        file.writelines(" ".join(line) + "\n" for line in lines)
 
 
 def in_space(positions: Tensor) -> Tensor:
@@ -123,6 +144,11 @@ def _named(table: Table, names: list[str], pattern: str) -> list[str]:
     if len(found) > 1:
         raise ValueError(f"{table.path} has the columns {' and '.join(found)}, which mean the same. Keep one.")
     return found
+
+
+def _only_date(table: Table, names: list[str]) -> list[str]:
+    dates = list(filter(table.is_date, names))
+    return dates if len(dates) == 1 else []
 
 
 def _position_columns(table: Table, free: list[str], inputs: Sequence[str]) -> list[str]:

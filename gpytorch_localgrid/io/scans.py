@@ -1,4 +1,4 @@
-"""Open laser logs, depth images and point clouds as one sequence of posed scans."""
+"""Open bags, laser logs, depth images and point clouds as one sequence of posed scans."""
 
 import errno
 import os
@@ -9,6 +9,8 @@ from pathlib import Path
 
 from .._errors import counted
 from . import depth
+from .bags import is_bag
+from .bags.scans import BagScans
 from .carmen import CarmenLog
 from .frames import CLOUD_READERS, Frames
 from .poses import time_in_name
@@ -16,13 +18,13 @@ from .records import Cloud, DepthFrame, RangeScan, Record, ScanOptions
 
 __all__ = ["Cloud", "DepthFrame", "RangeScan", "Record", "ScanOptions", "Scans", "open_scans"]
 
-_LOG, _IMAGE, _CLOUD = "CARMEN logs", "depth images", "point clouds"
+_LOG, _IMAGE, _CLOUD, _BAG = "CARMEN logs", "depth images", "point clouds", "ROS bags"
 
 
 class Scans:
     """Yields one record at a time, and can be iterated again. `notes` say what was inferred or left out."""
 
-    def __init__(self, dims: int, sources: Sequence[CarmenLog | Frames], notes: list[str]) -> None:
+    def __init__(self, dims: int, sources: Sequence[BagScans | CarmenLog | Frames], notes: list[str]) -> None:
         self.dims, self._sources = dims, sources
         self.notes = notes + [note for source in sources for note in source.notes]
 
@@ -39,23 +41,39 @@ def open_scans(paths: Iterable[str | os.PathLike[str]], options: ScanOptions | N
     notes: list[str] = []
     given = [Path(path) for path in paths]
     if not given:
-        raise ValueError("No scans were given. Name a CARMEN log, depth images, or PCD or PLY clouds.")
+        raise ValueError("No scans were given. Name a bag, a CARMEN log, depth images, or PCD or PLY clouds.")
+    if bags := [path for path in given if _kind(path) == _BAG]:
+        if others := [path for path in given if path not in bags]:
+            others[0].stat()
+            raise ValueError(f"{bags[0]} is a bag and {others[0]} is not. Map one kind, and add the other with update.")
+        _check_options(options, bags)
+        source = BagScans(bags, options)
+        return Scans(source.dims, [source], notes)
     ordered = _series_in_order(given)
     if ordered != given and options.poses:
         notes.append("The files are matched to --poses in the order of the numbers in their names, not as given.")
     files = [file for path in ordered for file in (_folder_files(path, notes) if path.is_dir() else [path])]
     _check_files(files)
+    _check_options(options, files)
     logs = [CarmenLog(path, options.sensor_max) for path in files if _kind(path) == _LOG]
     if 0 < len(logs) < len(files):
         other = next(path for path in files if _kind(path) != _LOG)
         raise ValueError(f"{logs[0].path} holds 2-D scans, but {other} is 3-D. Make a map of each.")
-    _check_options(options, files)
     return Scans(2, logs, notes) if logs else Scans(3, [Frames(files, options)], notes)
 
 
 def _kind(path: Path) -> str:
+    """Data sets often keep a bag beside the frames that were taken from it. Then the folder means the frames."""
+    if is_bag(path) and not (path.is_dir() and _has_frames(path)):
+        return _BAG
     suffix = path.suffix.lower()
     return _CLOUD if suffix in CLOUD_READERS else _IMAGE if suffix in depth.SUFFIXES else _LOG
+
+
+def _has_frames(folder: Path) -> bool:
+    if (folder / "metadata.yaml").is_file():
+        return False
+    return (folder / "depth.txt").is_file() or any(_kind(path) in (_IMAGE, _CLOUD) for path in _visible_files(folder))
 
 
 def _natural(path: Path) -> tuple[float, list[str | int]]:
@@ -89,7 +107,7 @@ def _folder_files(folder: Path, notes: list[str]) -> list[Path]:
         return found
     raise ValueError(
         f"{folder} holds no depth images (.png, .tif, .npy) or clouds (.pcd, .ply). "
-        "Name the folder that does, or the logs themselves."
+        "Name the folder that does, or the logs or bags themselves."
     )
 
 
@@ -118,8 +136,9 @@ def _check_options(options: ScanOptions, files: list[Path]) -> None:
         ("--poses", options.poses is not None, (_IMAGE, _CLOUD)),
         ("--intrinsics", options.intrinsics is not None, (_IMAGE,)),
         ("--depth-scale", options.depth_scale is not None, (_IMAGE,)),
-        ("--sensor-max", options.sensor_max is not None, (_LOG,)),
+        ("--sensor-max", options.sensor_max is not None, (_LOG, _BAG)),
         ("--world-frame", options.world_frame, (_CLOUD,)),
+        *((name, True, (_BAG,)) for name in options.bag.given()),
     ):
         if given and kinds.isdisjoint(applies):
             raise ValueError(
