@@ -1,7 +1,7 @@
 """What the commands say about a map."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from gpytorch.means import LinearMean
 
 from .._errors import counted
+from ..io.geo.coordinates import Coordinates
 from ..io.survey import CHOICE, SCORES, Columns
 from ..likelihoods.noisy_input import NoisyInputLikelihood
 from ..models.base_map import BaseMap
@@ -23,9 +24,35 @@ from ..spde.lattice_domain import LatticeDomain
 
 
 def extent(gp: BaseMap[Any]) -> list[str]:
-    assert gp._content
-    sides = zip(Columns.of(gp).inputs, gp._content.low, gp._content.high, strict=True)
-    return [f"{name} from {round(low, 3):.10g} to {round(high, 3):.10g}" for name, low, high in sides]
+    return [f"{name} from {low} to {high}" for name, low, high in _sides(gp, decimals=3)]
+
+
+def print_extent(gp: BaseMap[Any]) -> None:
+    if description := Coordinates.of(gp).describe():
+        print(description)
+    for name, low, high in _sides(gp, decimals=None):
+        print(f"{name}: {low} to {high}")
+
+
+def _sides(gp: BaseMap[Any], decimals: int | None) -> Iterator[tuple[str, str, str]]:
+    """Each of the user's columns, with its lowest and highest value."""
+    columns, coordinates = Columns.of(gp), Coordinates.of(gp)
+    for place, (name, ends) in enumerate(zip(columns.inputs, Coordinates.extent(gp).T.tolist(), strict=True)):
+        digits = 6 if coordinates.geographic and place in coordinates._order[:2] else decimals
+        low, high = (f"{end if digits is None else round(end, digits) + 0.0:.10g}" for end in ends)
+        yield (name, _date(ends[0]), _date(ends[1])) if name in columns.dates else (name, low, high)
+
+
+def _date(seconds: float) -> str:
+    text = str(np.datetime64(round(seconds * 1000), "ms")).removesuffix(".000")
+    return text.removesuffix("T00:00:00") if seconds % 86400 == 0 else f"{text.replace('T', ' ')} UTC"
+
+
+def _axes(gp: BaseMap[Any]) -> list[str]:
+    """The map's own, with the unit of any that holds dates."""
+    columns = Columns.of(gp)
+    axes = Coordinates.of(gp).axes(columns.inputs)
+    return [f"{name} (seconds)" if name in columns.dates else name for name in axes]
 
 
 def print_occupancy(gp: OccupancyMap[Any]) -> None:
@@ -41,7 +68,7 @@ def print_occupancy(gp: OccupancyMap[Any]) -> None:
 
 def print_hyperparameters(gp: AnyMap) -> None:
     assert gp._content
-    columns, fixed = Columns.of(gp), gp._content.fixed
+    columns, axes, fixed = Columns.of(gp), _axes(gp), gp._content.fixed
     if CHOICE in gp.metadata:
         print(gp.metadata[CHOICE])
     if isinstance(gp, MagneticFieldGP):
@@ -54,15 +81,15 @@ def print_hyperparameters(gp: AnyMap) -> None:
         return
     for output, name in enumerate(columns.targets):
         if isinstance(gp, GMRF):
-            _print_fields(name, fixed, output, columns.inputs)
+            _print_fields(name, fixed, output, axes)
         else:
             profile = gp._content.fields[output].basis.profile
             print(f"{name}: {'RBF kernel' if profile.is_gaussian else profile.name}")
-            print(f"  lengthscale  {_along(profile.lengths.tolist(), columns.inputs)}")
+            print(f"  lengthscale  {_along(profile.lengths.tolist(), axes)}")
             print(f"  signal std   {profile.variance**0.5:.5g}")
         _print_noise(fixed, output, columns)
         centre = (np.array(gp._content.low) + gp._content.high) / 2
-        print(f"  mean         {_mean(fixed, output, centre, columns.inputs)}")
+        print(f"  mean         {_mean(fixed, output, centre, axes)}")
 
 
 def print_nodes(gp: AnyMap) -> None:
@@ -76,7 +103,7 @@ def print_nodes(gp: AnyMap) -> None:
             nodes = field.store.nodes
             print(f"Lattice: {len(nodes) * nodes.tile_size:,} nodes, {field.basis.spacing:.2g} lengthscales apart")
     elif gp._content and isinstance(domain := gp._content.domain, LatticeDomain):
-        inputs, shapes = Columns.of(gp).inputs, domain.shapes(gp._content.extent, gp._content.fields[0])
+        inputs, shapes = _axes(gp), domain.shapes(gp._content.extent, gp._content.fields[0])
         print(f"Lattice: about {sum(map(math.prod, shapes)):,.0f} nodes, spaced {_along(domain.steps, inputs)}")
         for name, period in zip(inputs, gp._options.period, strict=True):
             if period:
@@ -118,7 +145,7 @@ def _print_magnetic(gp: MagneticFieldGP, columns: Columns) -> None:
     assert gp._content and earth is not None
     lengths = gp._content.profile.lengths.tolist()
     print(f"{', '.join(columns.targets)}: curl-free kernel")
-    print(f"  lengthscale  {f'{lengths[0]:.5g}' if len(set(lengths)) == 1 else _along(lengths, columns.inputs)}")
+    print(f"  lengthscale  {f'{lengths[0]:.5g}' if len(set(lengths)) == 1 else _along(lengths, _axes(gp))}")
     print(f"  signal std   {anomaly_std(gp):.5g}")
     _print_noise(gp._content.fixed, 0, columns)
     print(f"  redundancy   {gp.redundancy:.4g} (successive readings worth one independent reading)")

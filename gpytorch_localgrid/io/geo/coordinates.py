@@ -22,7 +22,7 @@ class Coordinates:
     """Converts between the positions in your files and the coordinates of a map.
 
     A map that the command line made from longitude and latitude is in metres, so query it with
-    ``gp.predict(Coordinates.of(gp).to_map(x))``. For any other map the conversion changes nothing.
+    ``gp(Coordinates.of(gp).to_map(x))``. For any other map the conversion changes nothing.
 
     Attributes:
         crs: the system of your positions, as a code such as "EPSG:4326" or as WKT. None if it is unknown.
@@ -218,7 +218,7 @@ def _system(
             warnings.warn(f"{both} are too large for degrees, so they are taken as plain numbers.", stacklevel=3)
         return systems.LONGITUDE_LATITUDE if plausible else None, pair
     crs = systems.from_option(option)
-    if pair is None and (len(names) != 2 or any(recognition.horizontal_axis(name) is not None for name in names)):
+    if pair is None and (len(names) != 2 or any(map(recognition.is_axis, names))):
         raise ValueError(
             f"--crs needs an input that points east and one that points north, but cannot tell them among "
             f"{', '.join(names)}. Call them x and y, or longitude and latitude."

@@ -16,7 +16,7 @@ _TIFF_TAGS = {
     256: "width", 257: "height", 273: "starts", 277: "bands", 278: "block_height", 279: "lengths", 284: "planar",
     322: "block_width", 323: "block_height", 324: "starts", 325: "lengths",
 }  # fmt: skip
-_MOST_IMAGES = 1000
+_MOST_IMAGES = _MOST_BANDS = 1000
 
 
 def damaged(path: Path, fault: object) -> ValueError:
@@ -83,7 +83,7 @@ def _check_laz(reader: _Reader, laszip: int, start: int, count: int, point_size:
     compressor, chunk_size, items = reader.unpack(laszip, "H10xI16xH")
     if sum(reader.unpack(laszip + 34, "2xH2x" * items)) != point_size or not chunk_size:
         raise damaged(reader.path, "its compression does not fit its points")
-    if compressor == 1 or not count:  # the oldest kind, in one piece
+    if compressor == 1:  # the oldest kind, in one piece
         return VARIABLE_CHUNKS
     (index,) = reader.unpack(start, "q", "its points")
     if index == -1:  # written to a pipe
@@ -91,7 +91,8 @@ def _check_laz(reader: _Reader, laszip: int, start: int, count: int, point_size:
     (chunks,) = reader.unpack(index, "4xI", "its points")
     reader.check(index, 12, "its index")
     fits = chunk_size == VARIABLE_CHUNKS or 0 <= chunks - math.ceil(count / chunk_size) <= 1
-    if not (fits and 0 < chunks <= (index - start) // 20 + 1 and count <= 1000 * reader.size):
+    fits &= 0 < count <= 1000 * reader.size if index - start >= 8 + point_size else count == 0
+    if not (fits and bool(count) <= chunks <= (index - start) // 20 + 1):
         raise damaged(reader.path, f"its header counts {count:,} points, which its {chunks:,} chunks do not match")
     return int(chunk_size)
 
@@ -131,7 +132,11 @@ def _check_blocks(reader: _Reader, tags: dict[str, np.ndarray]) -> None:
     first = {name: int(values[0]) for name, values in tags.items()}
     if not {"width", "height", "starts", "lengths"} <= first.keys():
         raise damaged(reader.path, "it does not say where its pixels are")
-    blocks = first.get("bands", 1) if first.get("planar") == 2 else 1
+    if (bands := first.get("bands", 1)) > _MOST_BANDS:
+        raise ValueError(
+            f"{reader.path} claims {bands:,} bands, and the limit is {_MOST_BANDS:,}. Pick some with gdal_translate -b."
+        )
+    blocks = bands if first.get("planar") == 2 else 1
     for side in ("width", "height"):
         blocks *= -(-first[side] // (first.get(f"block_{side}") or first[side] or 1))
     if not blocks == len(tags["starts"]) == len(tags["lengths"]):

@@ -1,5 +1,6 @@
 """LAS and LAZ point clouds as tables."""
 
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -41,12 +42,15 @@ class LidarTable(SpatialTable):
         self._seekable = compressed_chunk != headers.VARIABLE_CHUNKS
         with self._reader() as reader:
             header = reader.header
+            self._no_data = _no_data(header.vlrs)
         if not (np.isfinite([header.scales, header.offsets]).all() and header.scales.all()):
             raise headers.damaged(path, "its scales or offsets are impossible")
         others = [each.name for each in header.point_format.dimensions[3:] if each.num_elements == 1]
         self.columns, self.default_roles = ["x", "y", "z", *others], (["x", "y"], ["z"])
         self._count, self._rows = header.point_count, min(CHUNK_ROWS, _CHUNK_BYTES // header.point_format.size)
         self._num_chunks = -(-self._count // self._rows)
+        margin = 2 * np.abs(header.scales) + 0.01 * (header.maxs - header.mins)
+        self._box = (header.mins - margin, header.maxs + margin) if (header.maxs > header.mins).any() else None
         self._read_crs([*header.vlrs, *(header.evlrs or [])])
 
     def parts(self) -> list[Any]:
@@ -60,12 +64,24 @@ class LidarTable(SpatialTable):
                 points = reader.read_points(self._rows)
                 if len(points) < min(self._rows, self._count - number * self._rows):
                     raise ValueError("it has become shorter while it was read")
+                self._check_box(points)
                 classes, withheld = np.asarray(points.classification), np.asarray(points.withheld, bool)
                 rows = np.flatnonzero(self._is_kept(classes) & ~withheld)
                 places = range(len(self.columns)) if wanted is None else wanted
-                cells = {place: _values(points, self.columns[place])[rows] for place in places}
+                cells = {place: self._values(points, self.columns[place])[rows] for place in places}
                 counts: dict[Any, int] = dict(enumerate(np.bincount(classes[~withheld]).tolist()))
                 yield pd.DataFrame(cells, rows + number * self._rows + 1), counts | {"withheld": int(withheld.sum())}
+
+    def _check_box(self, points: Any) -> None:
+        """The format has no checksum, but damaged compression soon strays from the box in the header."""
+        positions = np.stack([points.x, points.y, points.z], -1)
+        if self._box and ((positions.min(0) < self._box[0]) | (positions.max(0) > self._box[1])).any():
+            message = f"{self.path} has points outside the extent in its header. It may be damaged."
+            warnings.warn(f"{message} Copy or export it again, unless only the header is out of date.", stacklevel=1)
+
+    def _values(self, points: Any, name: str) -> np.ndarray:
+        values = np.asarray(points[name])
+        return np.where(points.array[name] == self._no_data[name], np.nan, values) if name in self._no_data else values
 
     def _is_kept(self, classes: Any) -> np.ndarray:
         return np.isin(classes, self.options.classes) if self.options.classes else ~np.isin(classes, _NOISE)
@@ -124,11 +140,10 @@ class LidarTable(SpatialTable):
                 raise
 
 
-def _values(points: Any, name: str) -> np.ndarray:
-    """Scaled, and NaN where a dimension of the file's own holds its mark for no data."""
-    values = np.asarray(points[name])
-    missing = next((each.no_data for each in points.point_format.extra_dimensions if each.name == name), None)
-    return values if missing is None else np.where(points.array[name] == missing, np.nan, values)
+def _no_data(records: list[Any]) -> dict[str, Any]:
+    """The stored value that marks a gap, for those of the file's own dimensions that have one."""
+    described = [each for record in records for each in getattr(record, "extra_bytes_structs", [])]
+    return {each.format_name(): each.no_data[0] for each in described if each.data_type and each.no_data is not None}
 
 
 def _has_unit(crs: str, code: int | None) -> bool:

@@ -18,6 +18,7 @@ _DEGREES = (
     rf"(\w+ )*(gps)?(lat|latitude|latitud)(deg|dd)?( ({_UNITS}|y|n|north))*",
 )
 _LENGTHS = (r"(\w+ )*(x|e|east|easting|eastings)( \w+)*", r"(\w+ )*(y|n|north|northing|northings)( \w+)*")
+_OTHER_AXES = r"(z|t|time|date|height|depth|elevation|altitude)( \w+)*"
 
 
 def named_degrees(names: Sequence[str]) -> tuple[int, int] | None:
@@ -29,9 +30,8 @@ def named_horizontal(names: Sequence[str]) -> tuple[int, int] | None:
     return named_degrees(names) or _pair(names, _LENGTHS)
 
 
-def horizontal_axis(name: str) -> int | None:
-    """0 for a name of the axis that points east, and 1 for north."""
-    return next((axis for patterns in (_DEGREES, _LENGTHS) for axis in (0, 1) if _is(name, patterns[axis])), None)
+def is_axis(name: str) -> bool:
+    return any(_is(name, pattern) for pattern in (*_DEGREES, *_LENGTHS, _OTHER_AXES))
 
 
 def _pair(names: Sequence[str], patterns: tuple[str, str]) -> tuple[int, int] | None:

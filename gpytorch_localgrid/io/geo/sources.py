@@ -13,7 +13,7 @@ def open_source(path: Path, options: TableOptions | None = None) -> Table | None
         return None
     with path.open("rb") as file:
         start = file.read(32)
-    if start[:4] == b"LASF" and (len(start) < 26 or start[24] < 9):  # a version number, where a CSV file has text
+    if start[:4] == b"LASF" and min(start) < 9:  # the version is such a byte, and text has none
         from .lidar import LidarTable
 
         return LidarTable(path, options)

@@ -11,7 +11,6 @@ import pandas as pd
 
 from ..tables.base import Table, TableOptions
 from . import systems
-from .recognition import horizontal_axis
 
 _CHUNKS_PER_PART = 3
 
@@ -47,12 +46,6 @@ class SpatialTable(Table):
 
     def numeric_columns(self) -> list[str]:
         return list(self.columns)
-
-    def position(self, name: str) -> int:
-        """The format does not name its axes, so a map's lon or easting is this file's x."""
-        if name.casefold() not in map(str.casefold, self.columns) and (axis := horizontal_axis(name)) is not None:
-            return axis
-        return super().position(name)
 
     def place(self, cells: pd.Series, name: str) -> str:
         return f"{self.path}, {self._item} {cells.index[0]:,}, column {name!r}"
