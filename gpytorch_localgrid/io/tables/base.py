@@ -1,34 +1,26 @@
 """What every kind of table offers: named columns, rows in chunks, and their values as numbers or labels."""
 
 import re
+import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...models.inputs import LARGEST
+from .columns import Contents, evident_marker
+from .dates import Calendar, at_clock, has_zone, is_clock, is_date, possible_orders
+from .options import TableOptions
+from .spelling import MISSING, Spelling, is_missing
 
 CHUNK_ROWS = 200_000
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
-_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-# Also what was meant as a number but is spelled in a way we do not read, so that it is reported and not passed over.
-_NUMBER_LIKE = r"[+\-\u2212]?[$\u20ac]?[\d.,][\d.,' \u00a0\u202f]*(?:[eEdD][+-]?\d+)?%?"
-# Looser still, for guessing: a number with a unit, or in brackets. Taking it for text would shift the columns' roles.
-_QUANTITY = rf"\(?{_NUMBER_LIKE} ?\D{{0,4}}"
-_SUMMARY = r"(?i)(grand |sub)?(totals?|sum|average):?"
-_DATE = r"\d{1,4}[./-]\d{1,2}[./-]\d{1,4}(?:[ T].*)?"
-
-
-@dataclass(frozen=True)
-class TableOptions:
-    """What a file does not say itself."""
-
-    encoding: str | None = None
-    classes: tuple[int, ...] | None = None
+SAMPLE_ROWS = 10_000
+SUMMARY = r"(?i)\b((grand |sub)?totals?|sum|average|mean|summe|gesamt)\b:?"
+_LARGEST = 1e30  # that of models.inputs, which would import torch
 
 
 class Table(ABC):
@@ -38,16 +30,13 @@ class Table(ABC):
     has_header = True
     crs: str | None = None  # what the file itself declares
     default_roles: tuple[list[str], list[str]] | None = None  # the inputs and targets that the format implies
-    empty_rows = 0  # passed over so far
-
-    def __new__(cls, *_: Any, **__: Any) -> "Table":
-        from .text import TextTable
-
-        return super().__new__(TextTable if cls is Table else cls)
+    empty_rows = 0  # passed over so far, each counted once however often the file is read
+    separator: str | None = None  # of delimited text
 
     def __init__(self, path: Path, options: TableOptions | None = None) -> None:
         self.path, self.options = path, options or TableOptions()
         self.notes: list[str] = []  # what was inferred or left out
+        self._calendars: dict[int, Calendar] = {}
 
     def parts(self) -> list[Any]:
         """Disjoint pieces that cover all rows in order, for `chunks`."""
@@ -60,106 +49,169 @@ class Table(ABC):
         With `names`, the caller wants only those columns, and only through `numbers`, so the others may be left out.
         """
 
-    def is_date(self, name: str) -> bool:
-        return False
+    @cached_property
+    def contents(self) -> Contents:
+        found = Contents.of(self._sample(), self.columns, self.markers, self.separator, self.options.decimal)
+        if not self.options.decimal and Spelling(",") in found.spellings:
+            self.note("its numbers have decimal commas.")
+        return found
 
-    def labels(self, chunk: pd.DataFrame, name: str, skip_invalid: bool) -> np.ndarray:
-        """As text, since times in nanoseconds would run together as floats. A missing one is empty."""
-        cells = _text(chunk[self.position(name)]).str.strip()
-        missing = cells.str.lower().isin(_MISSING)
-        if missing.any() and not skip_invalid:
-            raise ValueError(
-                f"{self.place(cells[missing], name)}: the pose has no label. Give it one, or pass --skip-invalid to "
-                "leave such rows out."
-            )
-        return cells.mask(missing, "").to_numpy()
+    @cached_property
+    def markers(self) -> set[str]:
+        """The spellings of a missing value."""
+        return MISSING | {marker.strip().lower() for marker in self.options.missing}
+
+    def note(self, text: str) -> None:
+        if (note := f"{self.path}: {text}") not in self.notes:
+            self.notes.append(note)
+
+    def is_date(self, name: str) -> bool:
+        return self.contents.kinds[self.position(name)] == "date"
 
     def numeric_columns(self) -> list[str]:
-        """The named columns that mostly hold numbers, for guessing their roles."""
-        chunk = next(self.chunks(), None)
-        if chunk is None:
+        """The named columns that mostly hold numbers, for guessing their roles.
+
+        True and false count only where the numbers would not make a map of a plane, and dates where they make none.
+        """
+        if set(self.contents.kinds) == {"empty"} and self._sample().empty:
             raise ValueError(f"{self.path} has a header but no rows.")
-        found = []
-        for number, name in enumerate(self.columns):
-            cells = _text(chunk[number][chunk[number] != ""])
-            cells = cells.iloc[:: len(cells) // 2000 + 1].str.strip()
-            cells = cells[~cells.str.lower().isin(_MISSING)]
-            if name and len(cells) == 0:
-                raise ValueError(
-                    f"{self.path}: column {name!r} is empty, so it is unclear which columns are meant. "
-                    "Name them with --inputs and --target."
-                )
-            numbers = cells.str.fullmatch(_QUANTITY) & ~cells.str.fullmatch(_DATE)
-            if name and not name.startswith("Unnamed: ") and numbers.sum() > len(cells) / 2:
-                found.append(name)
-        return found
+        kinds = zip(self.columns, self.contents.kinds, strict=True)
+        named = [(name, kind) for name, kind in kinds if name and not name.startswith("Unnamed: ")]
+        for name in (name for name, kind in named if kind == "empty"):
+            raise ValueError(
+                f"{self.path}: column {name!r} is empty, so it is unclear which columns are meant. "
+                "Name them with --inputs and --target."
+            )
+        numbers = [name for name, kind in named if kind == "number"]
+        if len(numbers) == 1 and (dates := [name for name, kind in named if kind == "date"]):
+            return dates + numbers
+        return numbers + [name for name, kind in named if kind == "truth" and len(numbers) < 3]
 
     def check_not_a_summary(self, chunk: pd.DataFrame) -> None:
         """A spreadsheet's last row is often a total, which would pass for a measurement."""
-        labels = [cell for cell in chunk.iloc[-1] if isinstance(cell, str) and re.fullmatch(_SUMMARY, cell.strip())]
-        if labels and (chunk == labels[0]).any(axis=1).sum() == 1:
+        labels = [cell for cell in chunk.iloc[-1] if isinstance(cell, str) and re.fullmatch(SUMMARY, cell.strip())]
+        if labels and (chunk.to_numpy() == labels[0]).any(axis=1).sum() == 1:
             raise ValueError(
                 f"{self.path}, line {chunk.index[-1]} is labelled {labels[0]!r}, so it is no measurement. Remove it."
             )
 
-    def positions(self, names: list[str]) -> list[int]:
+    def positions(self, names: Sequence[str]) -> list[int]:
         found = [self.position(name) for name in names]
         if len(set(found)) < len(found):
             raise ValueError(f"A column of {self.path} can have only one role, but {', '.join(names)} were named.")
         return found
 
     def position(self, name: str) -> int:
-        """An exact match wins; otherwise case does not matter."""
+        """An exact match wins; otherwise case, spacing and the way that accents are stored do not matter."""
         matches = [number for number, column in enumerate(self.columns) if column == name] or [
-            number for number, column in enumerate(self.columns) if column.casefold() == name.casefold()
+            number for number, column in enumerate(self.columns) if _folded(column) == _folded(name)
         ]
         if len(matches) > 1:
             raise ValueError(f"{self.path} has {len(matches)} columns named {name!r}. Rename all but one.")
         if not matches:
             raise ValueError(
                 f"{self.path} has no column {name!r}; its columns are {', '.join(self.columns)}. "
-                "Name the ones to use with the command's column options, or rename them."
+                f"Name the ones to use with the command's column options, or rename them.{self._naming_hint()}"
             )
         return matches[0]
 
     def numbers(
-        self, chunk: pd.DataFrame, names: list[str], skip_invalid: bool, positive: str | None = None
+        self, chunk: pd.DataFrame, names: Sequence[str], skip_invalid: bool, positive: str | None = None
     ) -> np.ndarray:
         """(rows, names). With `skip_invalid`, a missing or impossible value becomes NaN. Text is always an error."""
         values = np.empty((len(chunk), len(names)))
         for place, name in enumerate(names):
             cells = chunk[self.position(name)]
-            values[:, place] = column = self._parse(cells, name)
-            bad = ~(np.abs(column) < LARGEST) | ((column <= 0) & (name == positive))
+            column = cells.to_numpy(float) if cells.dtype.kind in "fiub" else self._parse(chunk, name)
+            bad = ~(np.abs(column) < _LARGEST) | ((column <= 0) & (name == positive)) | self._marked(column)
             if bad.any() and not skip_invalid:
                 cell, kind = str(cells[bad].iloc[0]).strip(), "positive" if name == positive else "finite"
+                missing = np.isnan(column[bad][0]) or self._marked(column[bad])[0]
+                fault = "a value is missing" if missing else f"{cell!r} is not a {kind} number"
                 raise ValueError(
-                    f"{self.place(cells[bad], name)}: {repr(cell) if cell else 'a blank'} is not a {kind} number. "
+                    f"{self.place(cells[bad], name)}: {fault}. "
                     "Correct it, or pass --skip-invalid to leave such rows out."
                 )
-            values[bad, place] = np.nan
+            values[:, place] = np.where(bad, np.nan, column)
+            if (marker := evident_marker(values[:, place])) is not None:
+                self.note(
+                    f"column {name!r} holds {marker:g}, far from its other values, and it was read as a number. "
+                    f"If it marks a missing value, pass --missing={marker:g}."
+                )
         return values
 
-    def _parse(self, cells: pd.Series, name: str) -> np.ndarray:
-        try:
-            return cells.to_numpy().astype(float)
-        except ValueError:
-            cells = cells.str.strip()
-            cells = cells.mask(cells.str.lower().isin(_MISSING), "nan")
-        text = cells[~cells.str.fullmatch(f"{_NUMBER}|[+-]?(?i:nan|inf|infinity)").astype(bool)]
-        if len(text):
-            hint = (
-                "Write it with a decimal point and no separators"
-                if re.fullmatch(_NUMBER_LIKE, text.iloc[0])
-                else "Correct or empty it"
+    def labels(self, chunk: pd.DataFrame, name: str, skip_invalid: bool) -> np.ndarray:
+        """As text, since times in nanoseconds would run together as floats. A missing one is empty."""
+        cells = chunk[self.position(name)]
+        labels = np.array(["" if is_missing(cell, self.markers) else str(cell).strip() for cell in cells], object)
+        if (labels == "").any() and not skip_invalid:
+            raise ValueError(
+                f"{self.place(cells[labels == ''], name)}: the pose has no label. Give it one, or pass "
+                "--skip-invalid to leave such rows out."
             )
-            raise ValueError(f"{self.place(text, name)}: {text.iloc[0]!r} is not a number. {hint}.")
-        return cells.to_numpy().astype(float)
+        return labels
 
     def place(self, cells: pd.Series, name: str) -> str:
         others = ", ".join(map(str, cells.index[1:6])) + (", ..." if len(cells) > 6 else "")
         return f"{self.path}, line {cells.index[0]}{f' (also {others})' if others else ''}, column {name!r}"
 
+    def _sample(self) -> pd.DataFrame:
+        return next(self.chunks(), pd.DataFrame()).iloc[:SAMPLE_ROWS]
 
-def _text(cells: pd.Series) -> pd.Series:
-    return cells.map(str).astype(object)
+    def _naming_hint(self) -> str:
+        return ""
+
+    def _marked(self, values: np.ndarray) -> np.ndarray:
+        """A marker such as -999.9 may have been stored in single precision."""
+        markers = [float(text.replace(",", ".")) for text in self.options.missing if _is_plain(text)]
+        with np.errstate(over="ignore"):
+            return np.isin(values, [*markers, *np.array(markers, np.float32)])
+
+    def _parse(self, chunk: pd.DataFrame, name: str) -> np.ndarray:
+        number, markers = self.position(name), self.markers
+        cells, spelling = self._cells(chunk, number), self.contents.spellings[number]
+        read: Callable[[Any], float] = self._calendar(number).read if self.is_date(name) else spelling.read
+        if not self.is_date(name) and (plain := spelling.read_plain(cells)) is not None:
+            return plain
+        values, faults = np.full(len(cells), np.nan), dict[int, str]()
+        for row, cell in enumerate(cells):
+            try:
+                if not is_missing(cell, markers):
+                    values[row] = read(cell)
+            except (ValueError, OverflowError) as error:
+                fault = "is a time with no date. Put both in one column" if is_clock(cell) else error
+                faults[row] = f"{str(cell).strip()[:80]!r} {fault}."
+                if len(faults) > 6:
+                    break
+        if faults:
+            raise ValueError(f"{self.place(chunk[number].iloc[list(faults)], name)}: {faults[min(faults)]}")
+        return values
+
+    def _cells(self, chunk: pd.DataFrame, number: int) -> list[Any]:
+        if number not in self.contents.timed:
+            return chunk[number].tolist()
+        return [
+            "" if is_missing(day, self.markers) or is_missing(clock, self.markers) else at_clock(day, clock)
+            for day, clock in zip(chunk[number], chunk[number + 1], strict=True)
+        ]
+
+    def _calendar(self, number: int) -> Calendar:
+        """The order of day and month is looked for from the top of the file, whichever part is being read."""
+        if number not in self._calendars:
+            name, first = self.columns[number], self._cells(self._sample(), number)
+            cells = chain(first, (cell for chunk in self.chunks() for cell in chunk[number]))
+            orders = (self.options.date_order,) if self.options.date_order else possible_orders(cells)
+            calendar = self._calendars[number] = Calendar(orders, has_zone(next(filter(is_date, first), None)))
+            details = [f"in the order {order}" for order in orders if len(orders) == 1 and not self.options.date_order]
+            details += [f"at the times in {self.columns[number + 1]!r}"] if number in self.contents.timed else []
+            details += [] if calendar.zoned else ["taken as UTC"]
+            self.note(", ".join([f"column {name!r} holds dates", *details]) + ". They count in seconds since 1970.")
+        return self._calendars[number]
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _is_plain(marker: str) -> bool:
+    return re.fullmatch(r"[+-]?\d+([.,]\d*)?([eE][+-]?\d+)?", marker.strip()) is not None

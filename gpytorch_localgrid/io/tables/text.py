@@ -1,119 +1,120 @@
-"""Delimited text."""
+"""Delimited text, compressed or not."""
 
-import codecs
-import csv
-import gzip
-import lzma
-import re
-import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from io import TextIOWrapper
-from itertools import islice
+from io import StringIO, TextIOWrapper
+from itertools import chain, islice
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, NamedTuple
 
 import pandas as pd
 
-from ..._errors import counted
-from .base import _NUMBER_LIKE, Table, TableOptions
-from .base import CHUNK_ROWS as _CHUNK_ROWS
-from .compression import decompressed
+from .base import SAMPLE_ROWS
+from .compression import compression, decompressed
+from .dialect import QuotationError, find_layout
+from .encoding import check_is_text, find_encoding
+from .options import TableOptions
+from .plain import plain_numbers
+from .rows import RowTable
 
-_SEPARATORS = ("\t", ";", ",", "|", " ")
+_HEAD_SIZE = 2**20
+_BLOCK_BYTES = 2**22
+_PART_ROWS = 500_000
 
 
-class TextTable(Table):
-    """A file's header, and its rows as text on demand. A chunk's index holds its rows' line numbers.
+class Part(NamedTuple):
+    offset: int  # in bytes
+    first: int  # the number of its first line
+    lines: int | None  # None for the rest of the file
 
-    Blank lines and lines starting with # above the header are passed over. A file without a header gets
-    the column names 1, 2, 3 and so on.
-    """
 
+class TextTable(RowTable):
     def __init__(self, path: Path, options: TableOptions | None = None) -> None:
         super().__init__(path, options)
+        with decompressed(path) as binary:
+            self.encoding = find_encoding(binary.read(_HEAD_SIZE), self.options.encoding)
         with self._open() as file:
-            head = list(islice(file, 200))
-        lines = [
-            (number, line) for number, line in enumerate(head) if line.strip(" \t\r\n,;") and not line.startswith("#")
-        ]
-        if not lines:
+            start = file.read(_HEAD_SIZE)
+        check_is_text(path, start)
+        lines = list(StringIO(start, newline=""))[: -1 if len(start) == _HEAD_SIZE else None]
+        if (layout := find_layout(lines, self.markers)) is None:
+            if len(start) == _HEAD_SIZE:
+                raise ValueError(f"{path} has no row in its first {_HEAD_SIZE:,} characters, so it is not a table.")
             raise ValueError(f"{path} is empty. It needs a header line and a row for each point.")
-        if any("\0" in line for line in head):
-            raise ValueError(f"{path} is not a text table. Save it as CSV, in UTF-8.")
-        self._skipped = lines[0][0]
-        self._separator = _separator([line for _, line in lines[:20]])
-        first = [cell.strip() for cell in _cells(lines[0][1], self._separator)]
-        self.has_header = not any(re.fullmatch(_NUMBER_LIKE, cell) for cell in first) or _names_years(first)
-        self.columns = first if self.has_header else [str(number + 1) for number in range(len(first))]
+        self.dialect, header, head = layout
+        self.separator, self._top = self.dialect.separator, set(lines[: header.start - 1])
+        self._take_header(header, head)
+        if self.encoding.guessed and not all(map(str.isascii, self.columns)):
+            self.note(f"it is not UTF-8, and was read as {self.encoding.name}. If names look wrong, pass --encoding.")
 
-    def chunks(self, part: Any = None, names: Sequence[str] | None = None) -> Iterator[pd.DataFrame]:
-        """Columns are numbered, since names may repeat."""
-        with self._open() as file:
-            for _ in range(self._skipped):
-                file.readline()
-            width = len(self.columns)
-            source = (text.strip(" ").rstrip("\r\n ") + "\n" for text in file) if self._separator == " " else file
-            reader = csv.reader(source, delimiter=self._separator, skipinitialspace=self._separator == " ", strict=True)
-            if self.has_header:
-                next(reader)
-            while True:
-                rows, lines, before = [], [], reader.line_num
-                line = self._skipped + before + 1
-                try:
-                    for row in islice(reader, _CHUNK_ROWS):
-                        if "".join(row).strip():
-                            rows.append(row if len(row) == width else self._fitted(row, line))
-                            lines.append(line)
-                        line = self._skipped + reader.line_num + 1
-                except csv.Error as error:
-                    raise ValueError(f"{self.path}, line {line}: {error}. Look for a stray quotation mark.") from None
-                if reader.line_num == before:
-                    return
-                if rows:
-                    yield pd.DataFrame(rows, lines, dtype=object)
+    def parts(self) -> list[Part | None]:
+        """Lines and quotation marks are counted, so that no row is cut and messages name the right line."""
+        if compression(self.path) or not self.encoding.extends_ascii:
+            return [None]
+        parts, offset, first, lines, quotes = list[Part | None](), 0, 1, 0, 0
+        with self.path.open("rb") as file:
+            while (block := file.read(_BLOCK_BYTES) + file.readline(_HEAD_SIZE)).endswith(b"\n"):
+                lines += block.count(b"\n") + (block.count(b"\r") - block.count(b"\r\n") if b"\r" in block else 0)
+                quotes += block.count(b'"') if b'"' in block else 0
+                if lines >= _PART_ROWS and quotes % 2 == 0 and first + lines > self._start and file.peek(1):
+                    parts.append(Part(offset, first, lines))
+                    offset, first, lines = file.tell(), first + lines, 0
+        return [*parts, Part(offset, first, None)] if parts else [None]
 
-    def _fitted(self, row: list[str], line: int) -> list[str]:
-        """Only empty cells at the end may be missing or extra; otherwise values could be in the wrong columns."""
-        width = len(self.columns)
-        if "".join(row[width:]).strip() or "".join(self.columns[len(row) :]):
-            raise ValueError(
-                f"{self.path}, line {line} has {counted(len(row), 'value')}, "
-                f"but line {self._skipped + 1} has {width}. Give every "
-                "row one value per column, and remove any title or start it with #."
-            )
-        return (row + [""] * width)[:width]
+    def chunks(self, part: Part | None = None, names: Sequence[str] | None = None) -> Iterator[pd.DataFrame]:
+        return self._chunks(part or Part(0, 1, None), self._chunk_rows, self._plain_columns(names or []), count=True)
+
+    def _sample(self) -> pd.DataFrame:
+        size = min(SAMPLE_ROWS, self._chunk_rows)
+        return next(self._chunks(Part(0, 1, None), size, [], count=False), pd.DataFrame())
+
+    def _naming_hint(self) -> str:
+        doubtful = self.encoding.guessed and not all(map(str.isascii, self.columns))
+        return " If they look garbled, name the file's code page with --encoding." * doubtful
+
+    def _plain_columns(self, names: Sequence[str]) -> list[int]:
+        """Their numbers, if they all hold numbers with the same decimal mark, beyond doubt."""
+        columns = sorted(set(map(self.position, names)))
+        spellings = [self.contents.spellings[number] for number in columns]
+        numbers = all(self.contents.kinds[number] == "number" for number in columns)
+        alike = all(each.decimal == spellings[0].decimal and each.decimal not in each.unclear for each in spellings)
+        return columns if numbers and alike else []
+
+    def _chunks(self, part: Part, size: int, plain: list[int], count: bool) -> Iterator[pd.DataFrame]:
+        with self._open(part.offset) as file:
+            source, first = islice(file, part.lines), max(part.first, self._start)
+            for _ in islice(source, first - part.first):
+                pass
+            while lines := list(islice(source, size)):
+                if (chunk := self._plain_chunk(lines, plain)) is not None:
+                    chunk.index += first
+                else:
+                    # A quoted cell may run on past these lines, and what it takes is added to them.
+                    more = (lines.append(line) or line for line in source)  # type: ignore[func-returns-value]
+                    records = self.dialect.records(chain(lines.copy(), more), first, first + len(lines) - 1)
+                    chunk = self._frame(records, count)
+                first += len(lines)
+                lines.clear()
+                if len(chunk):
+                    yield chunk
+
+    def _plain_chunk(self, lines: list[str], columns: list[int]) -> pd.DataFrame | None:
+        if not columns or not self._top.isdisjoint(lines):
+            return None
+        decimal = self.contents.spellings[columns[0]].decimal
+        return plain_numbers(lines, self.dialect.separator, len(self.columns), columns, decimal)
 
     @contextmanager
-    def _open(self) -> Iterator[IO[str]]:
+    def _open(self, offset: int = 0) -> Iterator[IO[str]]:
         try:
             with decompressed(self.path) as binary:
-                utf16 = binary.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-                binary.seek(0)
-                yield TextIOWrapper(binary, "utf-16" if utf16 else "utf-8-sig", newline="")
+                if offset:
+                    binary.seek(offset)
+                with TextIOWrapper(binary, self.encoding.name, self.encoding.errors, newline="") as file:
+                    yield file
         except UnicodeError:
-            raise ValueError(f"{self.path} is not UTF-8 text. Save it as CSV, in UTF-8.") from None
-        except (EOFError, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
-            raise ValueError(f"{self.path} is cut off or damaged ({error}). Copy or compress it again.") from None
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    text = line.strip() if separator == " " else line.rstrip("\r\n")
-    return next(csv.reader([text], delimiter=separator, skipinitialspace=separator == " "))
-
-
-def _separator(lines: list[str]) -> str:
-    """The first that splits the header and most rows. Spaces must split them alike, as names may contain spaces."""
-    for separator in _SEPARATORS:
-        counts = [len(_cells(line, separator)) for line in lines]
-        agreeing = [count == counts[0] if separator == " " else count > 1 for count in counts]
-        if counts[0] > 1 and 2 * sum(agreeing) > len(counts):
-            return separator
-    return ","
-
-
-def _names_years(cells: list[str]) -> bool:
-    """A header such as ``x,y,2020``, as opposed to a first row such as ``A7,1.5,2.5``."""
-    numbers = [cell for cell in cells if re.fullmatch(_NUMBER_LIKE, cell)]
-    return len(numbers) < len(cells) and all(re.fullmatch(r"(19|20)\d\d", cell) for cell in numbers)
+            raise ValueError(
+                f"{self.path} is not {self.encoding.name} text throughout. Check --encoding, or save it in UTF-8."
+            ) from None
+        except QuotationError as error:
+            raise ValueError(f"{self.path}, {error}. Look for a stray quotation mark.") from None
