@@ -30,10 +30,23 @@ def plain_errors(command: Callable[..., None]) -> Callable[..., None]:
                 message = f"{error.filename}: {error.strerror}." if error.filename else str(error)
             except (ValueError, MissingExtraError) as error:
                 message = str(error)
+            except MemoryError:
+                message = "The machine ran out of memory. Free some, or use a lower --memory-limit."
+            except RuntimeError as error:
+                if isinstance(error, typer.Exit | typer.Abort) or not _is_numerical(error):
+                    raise
+                message = f"The map's equations cannot be solved. {error}"
         print(f"Error: {message}", file=sys.stderr)
         raise typer.Exit(1)
 
     return guarded
+
+
+def _is_numerical(error: RuntimeError) -> bool:
+    from linear_operator.utils.errors import NotPSDError
+    from torch import linalg
+
+    return isinstance(error, NotPSDError | linalg.LinAlgError)  # type: ignore[attr-defined]
 
 
 @contextmanager

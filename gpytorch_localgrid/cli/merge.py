@@ -15,17 +15,28 @@ def run(
 ) -> None:
     """Combine maps into the map of all their measurements.
 
-    They need the same kernel: build the later ones with `localgrid map --like FIRST`.
+    They need the same kernel and coordinates: build the later ones with `localgrid map --like FIRST`.
     Occupancy maps need the same --resolution.
     """
     options.check_output(output, [])
 
-    from ..io.map_file import load_map
+    from ..io.atomic import locked
     from ..io.survey import SCORES, check_distinct
-    from ..models.occupancy_map import OccupancyMap
     from . import steps
 
     check_distinct(maps)
+    with locked(output):  # it may be one of the maps
+        gp = _merged(maps, memory_limit, device)
+        gp.metadata.pop(SCORES, None)
+        steps.solve(gp)
+        steps.write(gp, output)
+
+
+def _merged(maps: list[Path], memory_limit: float, device: str) -> Any:
+    from ..io.map_file import load_map
+    from ..models.occupancy_map import OccupancyMap
+    from . import steps
+
     gp = load_map(maps[0]).to(steps.usable_device(device))
     gp.memory_limit = memory_limit * 1e9
     for path in maps[1:]:
@@ -45,9 +56,7 @@ def run(
             # That advice is for Python.
             fault = str(error).partition(" Start the second")[0].partition(" Build both")[0]
             raise ValueError(f"{maps[0]} and {path}: {fault} {remedy}") from None
-    gp.metadata.pop(SCORES, None)
-    steps.solve(gp)
-    steps.write(gp, output)
+    return gp
 
 
 def _check_fields(gp: Any, other: Any, first: Path, second: Path) -> str:

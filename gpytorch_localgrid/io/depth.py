@@ -16,6 +16,7 @@ SUFFIXES = (".png", ".tif", ".tiff", ".npy")
 SUBFOLDERS = ("depth", "depths")
 _INTRINSICS = ("camera-intrinsics.txt", "intrinsics.txt", "intrinsic/intrinsic_depth.txt")
 _MODES = {"I;16": "u2", "I;16L": "u2", "I;16B": "u2", "I": "i4", "F": "f4"}
+_MOST_PIXELS = 1e9  # in a camera matrix; beyond it, or its inverse, the rays overflow
 _FURTHEST_MEDIAN = 200.0  # metres; floats beyond it are more likely millimetres
 
 
@@ -124,10 +125,10 @@ def _camera_matrix(values: np.ndarray, source: str) -> np.ndarray:
         values = values.reshape(-1, 3 if values.size == 9 else 4)[:3, :3].copy()
     if (
         values.shape != (3, 3)
-        or not np.isfinite(values).all()
+        or not (np.abs(values) < _MOST_PIXELS).all()
         or [values[1, 0], *values[2]] != [0, 0, 0, 1]
-        or values[0, 0] <= 0
-        or values[1, 1] == 0  # it is negative where y points up
+        or values[0, 0] < 1 / _MOST_PIXELS
+        or abs(values[1, 1]) < 1 / _MOST_PIXELS  # it is negative where y points up
     ):
         raise ValueError(
             f"{source} is no camera matrix. Give fx, fy, cx and cy in pixels, with fx positive, "

@@ -30,6 +30,11 @@ def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
             utf16 = binary.peek(2)[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
             with TextIOWrapper(binary, "utf-16" if utf16 else "utf-8", errors="replace") as text:
                 while line := text.readline(_LONGEST_LINE):
+                    if len(line) == _LONGEST_LINE and not line.endswith("\n"):
+                        raise ValueError(
+                            f"{path}, line {number} has over {_LONGEST_LINE - 1:,} characters, so this is no text "
+                            "file, or a damaged one. Check its name, or copy it again."
+                        )
                     yield number, line.lstrip("\ufeff")  # on any line, as files may have been joined
                     number += 1
         except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:

@@ -3,8 +3,10 @@
 import errno
 import json
 import os
+import re
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +15,14 @@ import numpy.typing as npt
 import safetensors
 import safetensors.numpy
 import torch
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
+from gpytorch.means import Mean
 
+from .._errors import MapSizeError, format_bytes
 from ..models.base_map import BaseMap
 from ..models.gmrf import GMRF
+from ..models.hyperparameters import declared_outputs
 from ..models.ifom import IFOM
 from ..models.local_grid_gp import LocalGridGP
 from ..models.magnetic_field_gp import MagneticFieldGP
@@ -24,14 +31,18 @@ from ..models.occupancy_gp import OccupancyGP
 from ..models.online_pitc import OnlinePITC
 from ..navigation.slam.magnetic_slam import MagneticSLAM
 from . import modules
-from .atomic import is_stream, replacing
+from .atomic import is_stream, locked, replacing
+from .slam_checks import check_filter
 
 FORMAT = "gpytorch_localgrid map"
 VERSION = 1
+_LONGEST_MODEL = 90_000_000  # bytes; safetensors reads no header over 100 MB
 _TYPES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (LocalGridGP, GMRF, OccupancyGP, IFOM, MagneticFieldGP, NoisyInputMap, OnlinePITC, MagneticSLAM)
 }
+# What JSON of the wrong form raises in the constructors that it is handed to.
+_MISDESCRIBED = (ArithmeticError, AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
 
 class Checksum:
@@ -75,9 +86,15 @@ def describe(gp: BaseMap[Any] | MagneticSLAM, settings: dict[str, Any]) -> str:
     """The header's `model`, given the settings of the map's `_state()`."""
     kind, described = _type_name(gp), {name: modules.describe(getattr(gp, name)) for name in modules.NAMES}
     try:
-        return json.dumps({"type": kind, "modules": described, "settings": settings})
+        model = json.dumps({"type": kind, "modules": described, "settings": settings})
     except TypeError as error:
         raise TypeError(f"The map's metadata must be JSON data: {error}.") from None
+    if (size := len(json.dumps(model))) > _LONGEST_MODEL:
+        raise ValueError(
+            f"The map's metadata and settings take {format_bytes(size)}, and a map file holds "
+            f"{format_bytes(_LONGEST_MODEL)} of them. Keep large data in a file of their own."
+        )
+    return model
 
 
 def header(model: str, checksum: Checksum | str) -> dict[str, str]:
@@ -93,7 +110,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             entries = file.metadata() or {}
             check_version(path, entries)
             arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
-    except (safetensors.SafetensorError, TypeError) as error:
+    except (safetensors.SafetensorError, AttributeError, TypeError) as error:
         raise ValueError(f"{path} is not a map file, or it was cut off ({error}).") from None
     if entries.get("checksum") != _checksum(entries.get("model", ""), arrays):
         raise ValueError(f"{path} is damaged: its checksum does not match. Restore it from a copy, or build it again.")
@@ -103,17 +120,34 @@ def load(path: str | os.PathLike[str]) -> Any:
 def rebuild(path: str | os.PathLike[str], model: str, arrays: dict[str, np.ndarray]) -> Any:
     """The map of a header's `model` and these tensors, whose memory it takes over. `path` is for messages."""
     try:
-        parts = json.loads(model)
-        kind = _TYPES[parts["type"]]
-        gp = kind._from_saved([modules.rebuild(parts["modules"][name]) for name in modules.NAMES], parts["settings"])
-        gp._restore(parts["settings"], {name: torch.from_numpy(array) for name, array in arrays.items()})
-    except KeyError as error:
+        gp = _restored(json.loads(model), {name: torch.from_numpy(array) for name, array in arrays.items()})
+    except modules.UnknownPartError as error:
         raise ValueError(
             f"{path} needs {error}, which this release does not know. Upgrade gpytorch_localgrid."
         ) from None
+    except MapSizeError as error:
+        raise ValueError(f"{path} is too large to open here. {error}") from None
+    except _MISDESCRIBED as error:
+        fault = f"Its description lacks {error}." if isinstance(error, KeyError) else str(error)
+        raise ValueError(
+            f"{path} is whole, but the program that wrote it made no valid map. Build it again. {fault}"
+        ) from error
     if isinstance(gp, BaseMap):
         gp.memory_limit = max(gp.memory_limit, 2 * gp.nbytes)
     return gp.eval()
+
+
+@contextmanager
+def updating(path: str | os.PathLike[str]) -> Iterator[Any]:
+    """Change a map file in place: ``with updating(path) as gp: gp.update(x, y)``.
+
+    Other updates and saves of the file wait, in any process, so none is lost. If the block raises, the file is left.
+    """
+    Path(path).open("rb").close()
+    with locked(path):
+        gp = load(path)
+        yield gp
+        save(gp, path)
 
 
 def load_map(path: str | os.PathLike[str]) -> Any:
@@ -127,11 +161,29 @@ def check_version(path: str | os.PathLike[str], entries: dict[str, str]) -> None
     """Refuses the metadata of a safetensors header unless it is that of a map which this release reads."""
     if entries.get("format") != FORMAT:
         raise ValueError(f"{path} is a safetensors file, but not a map.")
-    if entries.get("version") != str(VERSION):
+    if not re.fullmatch("[1-9][0-9]*", entries.get("version", "")):
+        raise ValueError(f"{path} is damaged: it has no version number. Restore it from a copy, or build it again.")
+    if entries["version"] != str(VERSION):
         raise ValueError(
             f"{path} has map format version {entries.get('version')}, and this release reads up to {VERSION}. "
             "Upgrade gpytorch_localgrid."
         )
+
+
+def _restored(model: dict[str, Any], tensors: dict[str, torch.Tensor]) -> Any:
+    if model["type"] not in _TYPES:
+        raise modules.UnknownPartError(model["type"])
+    parts = [modules.rebuild(model["modules"][name]) for name in modules.NAMES]
+    for name, part, kind in zip(modules.NAMES, parts, (Kernel, Likelihood, Mean), strict=True):
+        if not isinstance(part, kind):
+            raise ValueError(f"Its {name} is a {type(part).__name__}.")
+    gp = _TYPES[model["type"]]._from_saved(parts, model["settings"])
+    if isinstance(gp, MagneticSLAM):
+        check_filter(model["settings"], tensors)
+    gp._restore(model["settings"], tensors)
+    if isinstance(gp, BaseMap) and gp._content and declared_outputs(*parts) not in (None, gp._content.outputs):
+        raise ValueError(f"Its modules have {declared_outputs(*parts)} outputs, and its sums {gp._content.outputs}.")
+    return gp
 
 
 def _type_name(gp: object) -> str:

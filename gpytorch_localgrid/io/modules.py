@@ -3,6 +3,7 @@
 Values are stored as the user thinks of them, not in GPyTorch's raw form. Priors and constraints are not stored.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -10,7 +11,8 @@ from gpytorch import constraints, kernels, likelihoods, means
 from torch import nn
 
 from ..likelihoods.noisy_input import NoisyInputLikelihood
-from ..models.hyperparameters import assign, natural_values, parameters_with_constraints
+from ..models import stored
+from ..models.hyperparameters import assign, natural_values, parameters_with_constraints, show
 from ..spde.matern import WhittleMaternKernel
 
 # The attributes of a map that hold its modules, in the order of its constructor.
@@ -37,7 +39,18 @@ _OPTIONS: dict[type, tuple[str, ...]] = {
     likelihoods.FixedNoiseGaussianLikelihood: (),
     NoisyInputLikelihood: ("shared", "learn_input_covar"),
 }
+# The arguments that `_structure` works out.
+_DERIVED = (
+    "batch_shape", "active_dims", "input_size", "bias", "input_covar", "orientation_covar", "learn_additional_noise",
+)  # fmt: skip
+_PARTS = dict.fromkeys([kernels.ProductKernel, kernels.AdditiveKernel, means.MultitaskMean], range(1, 2**31))
+_PARTS[kernels.ScaleKernel] = range(1, 2)
 _BY_NAME = {kind.__name__: kind for kind in _OPTIONS}
+_FREE_SIZE = 10_000  # that a module may claim without values to show for it, as a ZeroMean's batch
+
+
+class UnknownPartError(LookupError):
+    """A class or an option that a later release may have added."""
 
 
 def describe(module: nn.Module) -> dict[str, Any]:
@@ -47,12 +60,24 @@ def describe(module: nn.Module) -> dict[str, Any]:
 def rebuild(description: dict[str, Any]) -> nn.Module:
     """A float64 module on the CPU."""
     with torch.device("cpu"), torch.inference_mode(False):
-        module = _construct(description).double()
+        values = {path: torch.tensor(value, dtype=torch.float64) for path, value in description["values"].items()}
+        module = _construct(description, max(_FREE_SIZE, sum(map(torch.numel, values.values())))).double()
         for path, owner, name, constraint in parameters_with_constraints(module):
             if constraint is not None:  # the default one for noise would forbid values below 1e-4
                 owner.register_constraint(name, constraints.Positive().double())  # type: ignore[operator]
-            assign(owner, name, torch.tensor(description["values"][path], dtype=torch.float64))
+            _check_value(path, values[path], getattr(owner, name), positive=constraint is not None)
+            assign(owner, name, values.pop(path))
+    if values:
+        raise ValueError(f"A {description['type']} as described has no {next(iter(values))}.")
     return module
+
+
+def _check_value(path: str, value: torch.Tensor, parameter: torch.Tensor, positive: bool) -> None:
+    if value.shape != parameter.shape:
+        raise ValueError(f"The stored {path} has the shape {list(value.shape)}, not {list(parameter.shape)}.")
+    least = -math.inf if not positive else 1e-150 if "length" in path else 0  # a variance may have underflowed
+    if not ((value >= least) & (value.abs() < 1e150)).all():
+        raise ValueError(f"The stored {path} must be finite{' and positive' * positive}, not {show(value)}.")
 
 
 def _structure(module: Any) -> dict[str, Any]:
@@ -86,9 +111,21 @@ def _structure(module: Any) -> dict[str, Any]:
     return {"type": kind.__name__, "options": options, "parts": [_structure(part) for part in parts]}
 
 
-def _construct(description: dict[str, Any]) -> nn.Module:
+def _construct(description: dict[str, Any], most: int) -> nn.Module:
+    """No parameter may have more than `most` entries."""
+    if description["type"] not in _BY_NAME:
+        raise UnknownPartError(description["type"])
     kind, options = _BY_NAME[description["type"]], dict(description["options"])
-    parts = [_construct(part) for part in description["parts"]]
+    if unknown := options.keys() - {*_OPTIONS[kind], *_DERIVED}:
+        raise UnknownPartError(f"{kind.__name__}'s {min(unknown)}")
+    sizes = [options[name] for name in ("ard_num_dims", "num_tasks", "input_size") if options.get(name) is not None]
+    sizes = [stored.whole(size, f"size of a {kind.__name__}", 1) for size in (*sizes, *options.get("batch_shape", ()))]
+    stored.whole(math.prod(sizes), f"size of a {kind.__name__}", 1, most)
+    if len(description["parts"]) not in _PARTS.get(kind, [0]):
+        raise ValueError(f"A {kind.__name__} cannot have {len(description['parts'])} parts.")
+    parts = [_construct(part, most) for part in description["parts"]]
+    if kind is means.MultitaskMean and len(parts) != options["num_tasks"]:
+        raise ValueError(f"A mean of {options['num_tasks']} tasks cannot have {len(parts)} parts.")
     if "batch_shape" in options:
         options["batch_shape"] = torch.Size(options["batch_shape"])
     if kind is likelihoods.FixedNoiseGaussianLikelihood:

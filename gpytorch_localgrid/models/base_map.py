@@ -11,7 +11,8 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor, nn
 
-from . import hyperparameters, inputs
+from . import coordinate_systems, hyperparameters, inputs, stored
+from .coordinate_systems import COORDINATES
 
 
 class MapContent(Protocol):
@@ -136,6 +137,12 @@ class BaseMap(gpytorch.Module, ABC, Generic[Held]):
         return settings | {"skipped": self._skipped, "metadata": copy.deepcopy(self.metadata)}, tensors
 
     def _restore(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        stored.whole(settings["skipped"], "number of skipped rows")
+        stored.check_metadata(settings["metadata"])
+        if (summary := settings["content"]) is not None:
+            stored.check_counts(summary, len(summary["low"]))
+        elif tensors.keys() - {"vertices", "triangles"}:  # a mesh is there before any data
+            raise ValueError("The stored map is described as empty, but it holds sums.")
         self._restore_own(settings, tensors)
         self._skipped, self.metadata = settings["skipped"], copy.deepcopy(settings["metadata"])
 
@@ -173,10 +180,19 @@ class BaseMap(gpytorch.Module, ABC, Generic[Held]):
         if other is self:
             raise ValueError("Merging a map with itself would count every measurement twice.")
         theirs = other._checked_content()  # type: ignore[attr-defined]
+        if theirs and (self._content or COORDINATES in self.metadata):
+            coordinate_systems.check_alike(self.metadata.get(COORDINATES), other.metadata.get(COORDINATES))  # type: ignore[attr-defined]
         for name, mine, its in zip(("input dimensions", "outputs"), self._shape(), other._shape(), strict=True):  # type: ignore[attr-defined]
             if theirs and mine not in (None, its):
                 raise ValueError(f"The maps cannot be merged: they have {mine} and {its} {name}.")
         return theirs
+
+    def _note_merged(self, other: "BaseMap[Any]") -> Self:
+        """The last step of a merge."""
+        self._skipped += other._skipped
+        if other._content and other.metadata.get(COORDINATES) and not self.metadata.get(COORDINATES):
+            self.metadata[COORDINATES] = copy.deepcopy(other.metadata[COORDINATES])
+        return self
 
     def _read_batch(self, x: Any, y: Any, noise: Any, skip_invalid: bool) -> inputs.Batch:
         return inputs.read_batch(x, y, noise, *self._shape(), self._device(), skip_invalid)

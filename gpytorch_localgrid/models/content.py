@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from ..grid.profile import KernelProfile
 from ..solvers.local_prediction import LocalPrediction
-from . import lattice_checks
+from . import lattice_checks, stored
 from .field import FARTHEST, Field, choose_steps
-from .hyperparameters import Hyperparameters, differences, mean_values, measurement_noise, show
+from .hyperparameters import Hyperparameters, differences, float64_copy, mean_values, measurement_noise, show
 from .inputs import Batch, name_rows
 from .readings import Reading
 
@@ -105,6 +105,14 @@ class Content:
         constants = self.fixed.constants
         return torch.stack(parts, 1) + (x.new_tensor(constants) if constants else mean_values(self.fixed.mean, x))
 
+    def has_lengths_of(self, kernel: nn.Module) -> bool:
+        """Whether this lattice would suit that kernel."""
+        profiles = (KernelProfile(float64_copy(kernel), self.dims, output) for output in range(self.outputs))
+        return all(
+            np.allclose(profile.lengths, field.basis.profile.lengths, rtol=1e-3, atol=0)
+            for profile, field in zip(profiles, self.fields, strict=True)
+        )
+
     def check_merge(self, other: "Content", memory_limit: float) -> None:
         found = []
         if not (self.fixed.constants and other.fixed.constants):
@@ -146,9 +154,16 @@ class Content:
         summary: dict[str, Any],
         tensors: dict[str, Tensor],
     ) -> Self:
-        outputs = range(summary["outputs"])
-        steps = [tensors[f"{output}.steps"].cpu().numpy().copy() for output in outputs]
-        content = cls(modules, len(summary["low"]), len(outputs), prediction, device, steps=steps)
+        dims, held = stored.whole(len(summary["low"]), "number of dimensions", 1, 3), _fields_in(tensors)
+        outputs = range(stored.whole(summary["outputs"], "number of outputs", max(held, 1), held))
+        steps = [stored.steps(tensors, f"{output}.steps", dims) for output in outputs]
+        kernel = float64_copy(modules[0])
+        for output in outputs:
+            profile = KernelProfile(kernel, dims, output)
+            stored.check_spacing(
+                steps[output] / profile.lengths, 0.29 if profile.is_gaussian and not prediction else 0.01
+            )
+        content = cls(modules, dims, len(outputs), prediction, device, steps=steps)
         for output, field in enumerate(content.fields):
             prefix = f"{output}."
             field.restore(
@@ -162,17 +177,30 @@ class Content:
         self.low, self.high = list(map(min, self.low, low)), list(map(max, self.high, high))
 
 
+def _fields_in(tensors: dict[str, Tensor]) -> int:
+    return sum(name.endswith(".steps") for name in tensors)
+
+
 def _field_differences(one: Field, other: Field) -> list[str]:
     """Kernels are compared by what they compute, so that it does not matter how they were written."""
     mine, theirs = one.basis.profile, other.basis.profile
     if one.prediction != other.prediction:
         return [f"prediction ({one.prediction} and {other.prediction})"]
     if one.basis.name != other.basis.name or not np.allclose(mine.shape, theirs.shape, rtol=0, atol=1e-5):
-        return ["the kind of kernel"]
+        written = differences(mine.kernel, theirs.kernel) if mine.name == theirs.name else []
+        return written or [f"the kind of kernel ({mine.name} and {theirs.name})"]
     found = scale_differences(mine, theirs)
+    if found and not mine.is_gaussian:  # the profile's lengths are then not the lengthscales that the user set
+        return differences(mine.kernel, theirs.kernel) or found
     if not found and not np.array_equal(one.basis.steps, other.basis.steps):
-        found.append(f"spacing ({one.basis.spacing:.3g} and {other.basis.spacing:.3g} lengthscales)")
+        found.append(spacing_difference(one.basis.spacing, other.basis.spacing, one.basis.steps, other.basis.steps))
     return found
+
+
+def spacing_difference(mine: float, theirs: float, my_steps: Any, their_steps: Any) -> str:
+    if f"{mine:.3g}" == f"{theirs:.3g}":
+        return f"the distance between nodes ({show(my_steps)} and {show(their_steps)})"
+    return f"spacing ({mine:.3g} and {theirs:.3g} lengthscales)"
 
 
 def scale_differences(mine: KernelProfile, theirs: KernelProfile) -> list[str]:

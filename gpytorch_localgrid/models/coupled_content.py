@@ -12,10 +12,10 @@ from ..grid.basis import lattice_steps
 from ..grid.derivatives import DerivativeBasis, FlatBasis
 from ..grid.profile import KernelProfile
 from ..likelihoods.noisy_input import NoisyInputLikelihood
-from . import lattice_checks
-from .content import Modules, scale_differences
+from . import lattice_checks, stored
+from .content import Modules, scale_differences, spacing_difference
 from .coupled_field import CoupledField
-from .hyperparameters import Hyperparameters, differences, mean_values
+from .hyperparameters import Hyperparameters, differences, float64_copy, mean_values
 from .inputs import Batch
 from .pose_iteration import PoseIteration
 from .readings import Reading
@@ -139,8 +139,10 @@ class CoupledContent:
     def restored(
         cls, modules: Modules, device: torch.device, summary: dict[str, Any], tensors: dict[str, Tensor]
     ) -> "CoupledContent":
-        steps = tensors["0.steps"].cpu().numpy().copy()
-        content = cls(modules, Design(**summary["design"]), device, steps)
+        design = Design(**summary["design"])
+        steps = stored.steps(tensors, "0.steps", design.dims + design.lifted)
+        stored.check_spacing(steps[: design.dims] / KernelProfile(float64_copy(modules[0]), design.dims).lengths, 0.3)
+        content = cls(modules, design, device, steps)
         for number, field in enumerate(content.fields):
             field.restore({name[2:]: value for name, value in tensors.items() if name.startswith(f"{number}.")})
         content.count_in(summary["count"], summary["low"], summary["high"])
@@ -153,8 +155,9 @@ class CoupledContent:
     def _differences(self, other: "CoupledContent") -> list[str]:
         """The noise may differ: each measurement keeps its own."""
         if self.design.lifted != other.design.lifted:
-            return ["whether their likelihood is a NoisyInputLikelihood, which on a plane changes the lattice"]
+            kinds = " and ".join(type(each.fixed.likelihood).__name__ for each in (self, other))
+            return [f"their likelihood ({kinds}), which on a plane changes the lattice"]
         found = scale_differences(self.profile, other.profile)
         if not found and self.steps != other.steps:
-            found.append(f"spacing ({self.design.spacing:.3g} and {other.design.spacing:.3g} lengthscales)")
+            found.append(spacing_difference(self.design.spacing, other.design.spacing, self.steps, other.steps))
         return found + [f"the mean's {change}" for change in differences(self.fixed.mean, other.fixed.mean)]

@@ -20,7 +20,8 @@ from ..grid.groups import group_by_tile
 from ..grid.index import TileIndex
 from ..solvers import coupled
 from ..solvers.cholesky import with_enough_jitter
-from .field import FARTHEST
+from . import stored
+from .field import FARTHEST, restore_store
 
 # In lengthscales: how far around new measurements the weights are solved, when the rest of the map is not.
 _LOCAL_MARGIN = 10.0
@@ -174,14 +175,14 @@ class CoupledField:
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """Fill a new field from `state`."""
-        store, kernel = self.store, state["kernel"].cpu().numpy()
+        store, kernel = self.store, stored.tensor(state, "kernel", None).cpu().numpy()
         if kernel.shape != self._signature().shape or not np.allclose(kernel, self._signature(), rtol=1e-5, atol=0):
             raise ValueError("The stored map was built with another kernel than this model's.")
-        store.information.add_tiles(state["information_tiles"].cpu().numpy(), state["information"])
-        store.nodes.add_tiles(state["node_tiles"].cpu().numpy(), state["nodes"])
-        store.pairs[0].add_blocks(state["pair_tiles"].cpu().numpy(), state["pairs"])
-        store.squares += state["squares"].to(store.squares.device)
-        store.jitter, self.reference = float(state["jitter"]), state["reference"].tolist()
+        restore_store(store, state)
+        pairs = store.pairs[0]
+        pairs.add_blocks(*stored.tiles(state, "pair_tiles", "pairs", 2 * pairs.dims, pairs.size, pairs.size))
+        store.squares += stored.tensor(state, "squares", *store.squares.shape).to(store.squares.device)
+        self.reference = stored.tensor(state, "reference", self.outputs).tolist()
         store.recount()
         self.peak = float(store.information.channel(0).max())
 

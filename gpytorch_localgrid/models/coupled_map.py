@@ -14,7 +14,7 @@ from .._errors import AccuracyWarning
 from ..grid.profile import KernelProfile
 from ..likelihoods.noisy_input import NoisyInputLikelihood
 from ..solvers.fixed_point import Convergence
-from . import hyperparameters, inputs, lattice_checks
+from . import hyperparameters, inputs, lattice_checks, stored
 from .base_map import BaseMap, shaped_like
 from .coupled_content import CoupledContent, Design
 from .coupled_reading import CoupledReading
@@ -57,8 +57,7 @@ class CoupledMap(BaseMap[CoupledContent]):
             content = self._checked_content() or self._new_content(theirs.dims, theirs.outputs, spacing)
             content.merge(theirs, self.memory_limit)
             self._content = content
-        self._skipped += other._skipped
-        return self
+        return self._note_merged(other)
 
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Self:
         """Solve the whole map now. After small updates, a query solves only near them, and the whole now and then."""
@@ -201,6 +200,20 @@ class CoupledMap(BaseMap[CoupledContent]):
         return {"spacing": self._spacing, "content": summary}, tensors
 
     def _restore_own(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        if settings["spacing"] is not None:
+            lattice_checks.check_spacing(settings["spacing"])
         modules, summary = (self.covar_module, self.likelihood, self.mean_module), settings["content"]
+        if summary:
+            self._check_design(Design(**summary["design"]), len(summary["low"]))
         self._content = summary and CoupledContent.restored(modules, self._parameter_device(), summary, tensors)
         self._spacing, self.convergence = settings["spacing"], None
+
+    def _check_design(self, design: Design, dims: int) -> None:
+        """A stored one. Its numbers may be its own, but its fields must be those that this model would make."""
+        outputs = stored.whole(design.outputs, "number of outputs", 1, 3)
+        stored.whole(design.dims, "number of dimensions", dims, dims)
+        lattice_checks.check_spacing(design.spacing)
+        own = self._design(stored.whole(dims, "number of dimensions", 1, 3), outputs, design.spacing)
+        constants = stored.number(design.constant_std, "constants' deviation", 0, 1e150)
+        if own[:4] != design[:4] or bool(own.constant_std) != bool(constants):
+            raise ValueError("The stored map was built with another likelihood or other outputs than this model's.")

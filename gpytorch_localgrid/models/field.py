@@ -25,6 +25,7 @@ from ..solvers.cholesky import with_enough_jitter
 from ..solvers.local_prediction import LocalPrediction
 from ..solvers.streaming import StreamingSolver
 from ..solvers.tracking import TrackingSolver
+from . import stored
 from .readings import PointReading, PublishedReading, Reading, WindowReading
 
 # Lattice coordinates beyond this would keep too few digits within a cell.
@@ -180,12 +181,13 @@ class Field:
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """Fill a new field from `state`."""
-        if not np.allclose(state["kernel"].cpu().numpy(), _signature(self.basis.profile), rtol=1e-5, atol=1e-12):
+        store, dims, signature = self.store, self.basis.dims, _signature(self.basis.profile)
+        kernel = stored.tensor(state, "kernel", len(signature)).cpu().numpy()
+        if not np.allclose(kernel, signature, rtol=1e-5, atol=1e-12):
             raise ValueError("The stored map was built with another kernel than this model's.")
-        self.store.information.add_tiles(state["information_tiles"].cpu().numpy(), state["information"])
-        self.store.nodes.add_tiles(state["node_tiles"].cpu().numpy(), state["nodes"])
-        self.store.jitter = float(state["jitter"])
-        self.solver.debt.update(zip(map(tuple, state["debt_tiles"].tolist()), state["debt"].tolist(), strict=True))
+        restore_store(store, state)
+        tiles, debt = stored.tiles(state, "debt_tiles", "debt", dims)
+        self.solver.debt.update(zip(map(tuple, tiles.tolist()), debt.tolist(), strict=True))
 
     @staticmethod
     def _basis(profile: KernelProfile, steps: np.ndarray, prediction: LocalPrediction | None) -> Basis:
@@ -218,6 +220,16 @@ class Field:
         self._unchecked = 0.0
         if not self.unresolved and self.store.peaks(tiles).max() > self._most_information:
             self.unresolved = True
+
+
+def restore_store(store: InformationStore, state: dict[str, Tensor]) -> None:
+    """Fill a new store with the tiles and the jitter of a field's `state`."""
+    for array, places, name in (
+        (store.information, "information_tiles", "information"),
+        (store.nodes, "node_tiles", "nodes"),
+    ):
+        array.add_tiles(*stored.tiles(state, places, name, array.dims, array.data.shape[1]))
+    store.jitter = stored.number(stored.tensor(state, "jitter", 1).item(), "jitter", 1e-300, 1)
 
 
 def warn_unresolved(basis: Basis) -> None:

@@ -13,14 +13,14 @@ from torch import Tensor
 from ..spde.elements import Domain
 from ..spde.fields import dims_of, fields_of
 from ..spde.lattice_domain import LatticeDomain
-from ..spde.mesh import MeshDomain
 from ..spde.sampling import layout_from_data
 from ..spde.spacing import PADDING, LatticeOptions, check_fields
 from . import conversion, hyperparameters, inputs
 from .base_map import BaseMap, shaped_like
 from .gmrf_content import GMRFContent
-from .gmrf_nodes import SteadyLattice, mesh_domain, steady_lattice
+from .gmrf_nodes import mesh_domain, steady_lattice
 from .gmrf_solution import GMRFReading
+from .gmrf_stored import stored_domain, stored_outputs
 from .posterior import posterior
 from .readings import PriorReading, Reading
 
@@ -142,8 +142,7 @@ class GMRF(BaseMap[GMRFContent]):
                 content.warn_if_unfit()
             content.merge(theirs, self.memory_limit)
             self._content = content
-        self._skipped += other._skipped
-        return self
+        return self._note_merged(other)
 
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Self:
         """Work out the mean and all variances now, which a query would otherwise do.
@@ -216,13 +215,14 @@ class GMRF(BaseMap[GMRFContent]):
         return {"options": options, "domain": nodes, "content": summary}, tensors | node_tensors
 
     def _restore_own(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        stored, nodes, content = settings["options"], settings["domain"], None
-        options = LatticeOptions.read(dims_of(self.covar_module), *(stored[name] for name in LatticeOptions._fields))
-        domain: Domain | None = None
-        if nodes:
-            kinds: dict[str, Any] = {"lattice": LatticeDomain, "steady lattice": SteadyLattice, "mesh": MeshDomain}
-            domain = kinds[nodes["type"]].restored(nodes, tensors)
-        if settings["content"]:
-            content = self._new_content(len(tensors["moments"]), domain)
+        given, content = settings["options"], None
+        options = LatticeOptions.read(dims_of(self.covar_module), *(given[name] for name in LatticeOptions._fields))
+        domain = None
+        if settings["domain"] is not None or settings["content"]:
+            domain = stored_domain(settings["domain"], tensors, len(options.period))
+            check_fields(fields_of(self.covar_module), options, domain)
+        if domain and settings["content"]:
+            outputs = stored_outputs(domain, tensors)
+            content = self._new_content(outputs, domain)
             content.restore(settings["content"], tensors)
-        self._options, self._domain, self._content = options, domain if stored["keeps_domain"] else None, content
+        self._options, self._domain, self._content = options, domain if given["keeps_domain"] else None, content

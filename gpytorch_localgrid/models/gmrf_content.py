@@ -10,7 +10,7 @@ import torch
 from gpytorch.means import ConstantMean, LinearMean, MultitaskMean, ZeroMean
 from torch import Tensor, nn
 
-from .._errors import AccuracyWarning
+from .._errors import AccuracyWarning, MapSizeError
 from ..spde.elements import Domain
 from ..spde.fields import Field, fields_of
 from ..spde.lattice_domain import LatticeDomain
@@ -18,7 +18,7 @@ from ..spde.mesh import MeshDomain
 from ..spde.space import Space
 from ..spde.spacing import longest_length
 from ..spde.sums import Sums
-from . import inputs
+from . import inputs, stored
 from .gmrf_solution import Solution
 from .hyperparameters import Hyperparameters, differences, mean_values, measurement_noise, show
 
@@ -83,7 +83,7 @@ class GMRFContent:
             raise ValueError(f"The maps cannot be merged: their kernels differ in {'; '.join(changes)}.")
         if (mine := _cells_of(self.domain)) != (theirs := _cells_of(other.domain)):
             raise ValueError(
-                f"The maps cannot be merged: their nodes differ ({_describe(mine)}, and {_describe(theirs)}). Start "
+                f"The maps cannot be merged: their nodes differ ({_both(mine, theirs)}). Start "
                 "the second as copy.deepcopy(first).reset()."
             )
         sums = [each.to(self.device) for each in other.sums]
@@ -144,10 +144,17 @@ class GMRFContent:
         return summary, {"cells": parts[0][0], "moments": torch.stack([moments for _, moments in parts])}
 
     def restore(self, summary: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        stored.check_counts(summary, self.dims)
+        stored.number(summary["log_noise"], "sum of the log noise")
         cells, moments = (tensors[name].to(self.device, copy=True) for name in ("cells", "moments"))
         sums = [Sums(cells, own, self.domain.corners + 1) for own in moments]
         numbers = (summary[name] for name in ("count", "log_noise", "low", "high"))
         self._include(sums, self.domain.widened([], cells), *numbers)
+        try:
+            self.check_size(self.extent, stored.machine_memory())
+        except MapSizeError as error:
+            size = str(error).partition(", and the memory limit")[0]
+            raise MapSizeError(f"{size}, which is more memory than this machine has.") from None
 
     def check_size(self, extent: list[np.ndarray], memory_limit: float) -> None:
         for fields in self.fields:
@@ -208,9 +215,20 @@ def _cells_of(domain: Domain) -> Any:
     return (domain.steps, domain.origin, domain.periods) if isinstance(domain, LatticeDomain) else domain
 
 
+def _both(mine: Any, theirs: Any) -> str:
+    if _describe(mine) != _describe(theirs):
+        return f"{_describe(mine)}, and {_describe(theirs)}"
+    if not isinstance(mine, MeshDomain):
+        return f"spacing {mine[0]} from {mine[1]}, and {theirs[0]} from {theirs[1]}"
+    one, other = mine.state()[1], theirs.state()[1]
+    name = "triangles" if one["vertices"].equal(other["vertices"]) else "vertices"
+    row = int((one[name] != other[name]).any(1).nonzero()[0])
+    return f"row {row} of the meshes' {name} is {one[name][row].tolist()} and {other[name][row].tolist()}"
+
+
 def _describe(cells: Any) -> str:
-    if isinstance(cells, Domain):
-        return f"a mesh of {len(cells.state()[1]['vertices']):,} vertices"
+    if isinstance(cells, MeshDomain):
+        return f"a mesh of {len(cells.vertices):,} vertices in {len(cells.triangles.corners):,} triangles"
     steps, origin, periods = cells
     return f"spacing {show(steps)} from {show(origin)}" + (f" with periods of {periods} cells" if any(periods) else "")
 

@@ -57,12 +57,23 @@ def differences(one: nn.Module, other: nn.Module) -> list[str]:
     before, after = natural_values(one), natural_values(other)
     shapes = [{name: value.shape for name, value in values.items()} for values in (before, after)]
     if structure(one) != structure(other) or shapes[0] != shapes[1]:
-        return [f"the kind of {type(one).__name__}"]
+        return [f"the kind of {type(one).__name__} ({_outline(one)} and {_outline(other)})"]
     return [
-        f"{name} ({show(value)} and {show(after[name])})"
+        f"{name} ({show_both(value, after[name])})"
         for name, value in before.items()
         if not torch.allclose(value.cpu(), after[name].cpu(), rtol=2e-6, atol=0)
     ]
+
+
+def _outline(module: nn.Module) -> str:
+    """Its class, options, sizes and parts, as in ``ScaleKernel(MaternKernel(nu=1.5))``."""
+    options = {option: getattr(module, option, None) for option in OPTIONS} | {"active_dims": _active_dims(module)}
+    details = [f"{name}={value}" for name, value in options.items() if value is not None]
+    sizes = {name.removeprefix("raw_"): value for name, value in module.named_parameters(recurse=False)}
+    details += [f"{name} of shape {list(value.shape)}" for name, value in sizes.items() if value.numel() > 1]
+    ignored = (gpytorch.constraints.Interval, gpytorch.priors.Prior)
+    details += [_outline(part) for part in module.children() if not isinstance(part, ignored)]
+    return ", ".join(details) if isinstance(module, nn.ModuleList) else f"{type(module).__name__}({', '.join(details)})"
 
 
 def _active_dims(module: nn.Module) -> list[int] | None:
@@ -83,6 +94,15 @@ def show(values: Any) -> str:
     return ", ".join(
         f"{value:.7g}" for value in torch.as_tensor(values, dtype=torch.float64, device="cpu").flatten()[:6].tolist()
     )
+
+
+def show_both(one: Tensor, other: Tensor) -> str:
+    """Of one shape. Where `show` would not tell them apart, the entry that differs most is given in full."""
+    if show(one) != show(other):
+        return f"{show(one)} and {show(other)}"
+    one, other = one.cpu().flatten(), other.cpu().flatten()
+    place = int((one - other).abs().argmax())
+    return f"{one[place].item()!r} and {other[place].item()!r} in entry {place}"
 
 
 def check_modules(kernel: Any, likelihood: Any, mean: Any, *, active_dims: bool = False) -> None:

@@ -1,7 +1,6 @@
 """Information filter occupancy mapping, as Guo and Atanasov formulate it."""
 
 import copy
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -9,11 +8,11 @@ import gpytorch
 from torch import Tensor, nn
 
 from ..occupancy.information_filter import InformationFilter
-from ..occupancy.latent_grid import LatentGrid, Layout
+from ..occupancy.latent_grid import LatentGrid
 from ..occupancy.local_recovery import variance_blocks
 from ..occupancy.sensor import SensorModel
 from ..operators.kronecker_toeplitz import KroneckerToeplitzLinearOperator
-from . import hyperparameters, ifom_inputs, inputs, occupancy_inputs
+from . import hyperparameters, ifom_inputs, inputs, occupancy_inputs, stored
 from .ifom_content import IFOMContent, lasting
 from .occupancy_map import OccupancyMap
 from .readings import Reading
@@ -188,10 +187,13 @@ class IFOM(OccupancyMap[IFOMContent]):
         return options | {"layout": copy.deepcopy(self._layout._asdict()), "content": summary}, tensors
 
     def _restore_own(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        layout, content = Layout(**copy.deepcopy(settings["layout"])), None
+        layout, content = ifom_inputs.stored_layout(settings["layout"]), None
+        halo, recovery = ifom_inputs.checked_halo(settings["halo"]), ifom_inputs.checked_recovery(settings["recovery"])
+        clipped = stored.whole(settings["clipped"], "number of clipped samples")
         if settings["content"]:
             modules = self.covar_module, self.likelihood, self.mean_module
-            content = IFOMContent(modules, layout, settings["halo"], self._parameter_device(), math.inf)
-            content.restore(settings["content"], tensors)
-        self._layout, self._content, self.recovery = layout, content, settings["recovery"]
-        self._halo, self._clipped = settings["halo"], settings["clipped"]
+            content = IFOMContent.restored(
+                modules, layout, halo, self._parameter_device(), settings["content"], tensors
+            )
+        self._layout, self._content, self.recovery = layout, content, recovery
+        self._halo, self._clipped = halo, clipped

@@ -15,7 +15,7 @@ from ..occupancy.global_recovery import recover
 from ..occupancy.information_filter import InformationFilter
 from ..occupancy.latent_grid import LatentGrid, Layout
 from ..occupancy.local_recovery import LocalRecovery, variance_blocks
-from . import inputs
+from . import inputs, stored
 from .content import Modules
 from .hyperparameters import Hyperparameters, differences
 from .ifom_inputs import LEAST_TOLERANCE, layout_differences
@@ -24,6 +24,7 @@ from .readings import Reading
 # The tolerance times the greatest signal-to-noise ratio at a node. Up to this, the cut kernel left the means within a
 # tenth of a posterior deviation. The Intel lab reaches 2 to 4 at the defaults.
 _MOST_CUT = 10.0
+_OTHER_KERNEL = "The stored map was built with another kernel than this model's."
 
 
 @contextmanager
@@ -63,13 +64,17 @@ class IFOMContent:
     _cut_checked: bool
 
     def __init__(
-        self, modules: Modules, layout: Layout, halo: float | None, device: torch.device, memory_limit: float
-    ) -> None:
+        self, modules: Modules, layout: Layout, halo: float | None, device: torch.device, memory_limit: float,
+        widths: tuple[int, ...] | None = None,
+    ) -> None:  # fmt: skip
+        """`widths` are those of a stored map, which must be met before its stencils are made."""
         self.device, self.dims = device, len(layout.shape)
         self.count, self.low, self.high = 0, [math.inf] * self.dims, [-math.inf] * self.dims
         with lasting():
             self.fixed = Hyperparameters(*modules, 1)
             self.grid = LatentGrid(self.fixed.kernel, layout, device, memory_limit)
+            if widths not in (None, self.grid.widths):
+                raise ValueError(_OTHER_KERNEL)
             self._blocks = variance_blocks(self.grid, halo, memory_limit)
             self.statistics = InformationFilter(self.grid)
             self._weights, self._solved = torch.zeros_like(self.statistics.vector), False
@@ -148,16 +153,25 @@ class IFOMContent:
         sums = {"vector": self.statistics.vector, "stencils": self.statistics.stencils}
         return summary, sums | {"weights": self._weights.contiguous(), "kernel": self._kernel_values()}
 
-    def restore(self, summary: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        """Into a content without data."""
-        mine, theirs = self._kernel_values().cpu(), tensors["kernel"].cpu()
-        if tensors["stencils"].shape != self.statistics.stencils.shape or (mine - theirs).abs().max() > 1e-5:
-            raise ValueError("The stored map was built with another kernel than this model's.")
-        self.statistics.vector.copy_(tensors["vector"])
-        self.statistics.stencils.copy_(tensors["stencils"])
-        self._weights.copy_(tensors["weights"])
-        self._count(summary["count"], summary["low"], summary["high"])
-        self._solved = summary["solved"]
+    @classmethod
+    def restored(
+        cls, modules: Modules, layout: Layout, halo: float | None, device: torch.device,
+        summary: dict[str, Any], tensors: dict[str, Tensor],
+    ) -> "IFOMContent":  # fmt: skip
+        dims = len(layout.shape)
+        stored.check_counts(summary, dims)
+        vector, weights = (stored.tensor(tensors, name, *layout.shape) for name in ("vector", "weights"))
+        stencils = stored.tensor(tensors, "stencils", *[None] * dims, *layout.shape)
+        content = cls(modules, layout, halo, device, stored.machine_memory(), tuple(stencils.shape[:dims]))
+        kernel = content._kernel_values().cpu()
+        if (kernel - stored.tensor(tensors, "kernel", len(kernel)).cpu()).abs().max() > 1e-5:
+            raise ValueError(_OTHER_KERNEL)
+        content.statistics.vector.copy_(vector)
+        content.statistics.stencils.copy_(stencils)
+        content._weights.copy_(weights)
+        content._count(summary["count"], summary["low"], summary["high"])
+        content._solved = summary["solved"] is True
+        return content
 
     def _warn_if_cut_short(self) -> None:
         """Once for each state of the statistics."""

@@ -5,7 +5,7 @@ from numbers import Real
 from typing import Any
 
 from ..occupancy.latent_grid import Layout
-from . import inputs, occupancy_inputs
+from . import inputs, occupancy_inputs, stored
 from .hyperparameters import show
 
 RECOVERIES = ("cg", "schur")
@@ -25,6 +25,19 @@ def checked_layout(bounds: Any, resolution: Any, tolerance: Any) -> Layout:
     if not (isinstance(tolerance, Real) and LEAST_TOLERANCE <= float(tolerance) <= 0.1):
         raise ValueError(f"tolerance must be between {LEAST_TOLERANCE:g} and 0.1, not {tolerance!r}.")
     return Layout(low, steps, [max(math.ceil(count - 1e-4), 1) for count in cells], float(tolerance))
+
+
+def stored_layout(settings: dict[str, Any]) -> Layout:
+    dims = stored.whole(len(settings["shape"]), "number of dimensions", 1, 3)
+    return Layout(
+        [
+            stored.number(low, "least bound", -inputs.LARGEST, inputs.LARGEST)
+            for low in stored.listed(settings["low"], "least bounds", dims)
+        ],
+        [occupancy_inputs.checked_resolution(step) for step in stored.listed(settings["steps"], "resolution", dims)],
+        [stored.whole(count, "number of cells", 1, 10**15) for count in settings["shape"]],
+        stored.number(settings["tolerance"], "tolerance", LEAST_TOLERANCE, 0.1),
+    )
 
 
 def checked_recovery(recovery: Any) -> str:

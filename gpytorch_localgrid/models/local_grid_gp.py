@@ -115,13 +115,13 @@ class LocalGridGP(BaseMap[Content]):
         """
         theirs = self._content_to_merge(other)
         if theirs is None:
-            self._skipped += other._skipped
-            return self
-        steps = None if self._spacing else [field.basis.steps for field in theirs.fields]
+            return self._note_merged(other)
+        adopts = not (self._content or self._spacing) and theirs.has_lengths_of(self.covar_module)
+        steps = [field.basis.steps for field in theirs.fields] if adopts else None
         content = self._checked_content() or self._new_content(theirs.dims, len(theirs.fields), steps)
         content.check_merge(theirs, self.memory_limit)
-        self._change(content, lambda: content.merge(theirs), other._skipped)
-        return self
+        self._change(content, lambda: content.merge(theirs), 0)
+        return self._note_merged(other)
 
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Self:
         """Solve the whole map to the batch tolerance now.
@@ -168,6 +168,7 @@ class LocalGridGP(BaseMap[Content]):
         return {"spacing": self._spacing, "prediction": prediction, "content": summary}, tensors
 
     def _restore_own(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        inputs.check_lattice_options(settings["spacing"], self.memory_limit)
         prediction = LocalPrediction(**settings["prediction"]) if settings["prediction"] else None
         modules = (self.covar_module, self.likelihood, self.mean_module)
         summary = settings["content"]

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..grid.gaussian import default_spacing
 from ..likelihoods.noisy_input import NoisyInputLikelihood
-from . import hyperparameters
+from . import hyperparameters, stored
 from .coupled_content import Design
 from .coupled_map import CoupledMap
 from .coupled_reading import CoupledReading
@@ -138,8 +138,10 @@ class MagneticFieldGP(CoupledMap):
         return settings | {"earth_std": self.earth_std, "redundancy": self.redundancy}, tensors
 
     def _restore_own(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        earth_std = None if settings["earth_std"] is None else stored.positive(settings["earth_std"], "earth_std")
+        redundancy = stored.positive(settings["redundancy"], "redundancy")
         super()._restore_own(settings, tensors)
-        self._earth_std, self._redundancy = settings["earth_std"], settings["redundancy"]
+        self._earth_std, self._redundancy = earth_std, redundancy
 
 
 def in_world_frame(y: Any, orientations: Any, quaternion_order: str | None, dims: int) -> Any:

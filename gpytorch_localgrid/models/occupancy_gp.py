@@ -122,6 +122,7 @@ class OccupancyGP(OccupancyMap[OccupancyContent]):
         return {"spacing": self._spacing, "content": summary}, tensors
 
     def _restore_own(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        lattice_checks.check_spacing(settings["spacing"])
         modules, summary = (self.covar_module, self.likelihood, self.mean_module), settings["content"]
         self._content = summary and OccupancyContent.restored(modules, None, self._parameter_device(), summary, tensors)
         self._spacing = settings["spacing"]

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..occupancy import beams, collisions, sampling
 from ..occupancy.raster import CellState, Frontier, OccupancyGrid, Rasteriser, states_of
 from ..occupancy.sensor import SensorModel
-from . import inputs, occupancy_inputs
+from . import inputs, occupancy_inputs, stored
 from .base_map import BaseMap, Held, shaped_like
 from .hyperparameters import float64_copy
 from .occupancy_inputs import as_array
@@ -118,8 +118,8 @@ class OccupancyMap(BaseMap[Held]):
         """Add the measurements of another map of the same kind and kernel. The other is left as it is."""
         if theirs := self._content_to_merge(other):
             self._merge(theirs)
-        self._skipped, self._scans = self._skipped + other._skipped, self._scans + other._scans
-        return self
+        self._scans += other._scans
+        return self._note_merged(other)
 
     def forward(self, x: Any) -> MultivariateNormal:
         """The posterior of the latent field at (..., n, d) points. It is positive where space is occupied."""
@@ -246,8 +246,10 @@ class OccupancyMap(BaseMap[Held]):
 
     def _restore(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         sensor = SensorModel(**settings["sensor"])
+        resolution = occupancy_inputs.checked_resolution(settings["resolution"])
+        scans = stored.whole(settings["scans"], "number of scans")
         super()._restore(settings, tensors)
-        self.sensor, self._resolution, self._scans = sensor, settings["resolution"], settings["scans"]
+        self.sensor, self._resolution, self._scans = sensor, resolution, scans
 
     def _extent(self) -> Tensor:
         if (measured := self.bounds) is None:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from . import hyperparameters, inputs, pitc_inputs, pitc_prior
 from .base_map import BaseMap, shaped_like
 from .pitc_belief import Belief
-from .pitc_content import PITCContent, PITCReading, as_readings, check_room
+from .pitc_content import PITCContent, PITCReading, as_readings, check_room, check_stored
 from .posterior import posterior
 
 
@@ -104,8 +104,7 @@ class OnlinePITC(BaseMap[PITCContent]):
                 content = self._checked_content() or self._new_content(theirs.outputs)
                 content.merge(theirs)
             self._content = content
-        self._skipped += other._skipped
-        return self
+        return self._note_merged(other)
 
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Self:
         """There is never any outstanding work."""
@@ -172,8 +171,10 @@ class OnlinePITC(BaseMap[PITCContent]):
 
     def _restore_own(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         support = pitc_inputs.read_places(settings["support"], "support", _declared_dims(self.covar_module))
-        size, paths, content = settings["slice_size"], settings["num_paths"], None
+        size, content = pitc_inputs.read_count(settings["slice_size"], "slice_size"), None
+        paths = None if settings["num_paths"] is None else pitc_inputs.read_count(settings["num_paths"], "num_paths")
         if counts := settings["content"]:
+            check_stored(counts, tensors, support, paths or 1, size)
             modules, device = (self.covar_module, self.likelihood, self.mean_module), self._parameter_device()
             with torch.inference_mode(False):
                 content = PITCContent(modules, support.to(device), size, counts["outputs"], paths or 1)

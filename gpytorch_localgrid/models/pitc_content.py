@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import AccuracyWarning, MapSizeError, format_bytes
-from . import inputs
-from .hyperparameters import Hyperparameters, differences, measurement_noise
+from . import inputs, stored
+from .hyperparameters import Hyperparameters, differences, measurement_noise, show_both
 from .pitc_belief import Belief, Recent
 from .pitc_prior import SupportPrior
 from .pitc_summary import Summary
@@ -31,6 +31,22 @@ def check_room(fields: int, paths: int, support: Tensor, slice_size: int, memory
             f"The summaries would take about {format_bytes(needed)}, and memory_limit is {format_bytes(memory_limit)}. "
             "Use fewer support points or paths, or raise the limit."
         )
+
+
+def check_stored(
+    counts: dict[str, Any], tensors: dict[str, Tensor], support: Tensor, paths: int, slice_size: int
+) -> None:
+    """Before anything of the size that the settings claim is made."""
+    fields, (size, dims) = stored.whole(counts["outputs"], "number of outputs", 1), support.shape
+    stored.check_counts(counts, dims)
+    for name, shape in {"information": (size, size), "vector": (size,), "misfit": ()}.items():
+        stored.tensor(tensors, name, fields, paths, *shape)
+    stored.tensor(tensors, "kernel", None, size, size)
+    recent = stored.tensor(tensors, "points", paths, None, dims).shape[1]
+    stored.whole(recent, "number of readings in the open slice", 0, slice_size - 1)
+    for name in ("values", "noise"):
+        stored.tensor(tensors, name, fields, recent, missing=True)
+    check_room(fields, paths, support, slice_size, stored.machine_memory())
 
 
 def as_readings(batch: inputs.Batch, likelihood: nn.Module) -> Recent:
@@ -68,11 +84,15 @@ class PITCContent:
     def merge(self, other: "PITCContent") -> None:
         mine, theirs = self.belief.prior, other.belief.prior
         if not torch.equal(mine.support.cpu(), theirs.support.cpu()):
-            raise ValueError("The maps cannot be merged: their support sets differ. Build both with one support set.")
+            sizes = f"{len(mine.support):,} and {len(theirs.support):,} points"
+            both = show_both(mine.support, theirs.support) if mine.support.shape == theirs.support.shape else sizes
+            raise ValueError(
+                f"The maps cannot be merged: their support sets differ ({both}). Build both with one support set."
+            )
         faults = differences(self.fixed.kernel, other.fixed.kernel) + differences(self.fixed.mean, other.fixed.mean)
         one, another = mine.support_covariance.cpu(), theirs.support_covariance.cpu()
         if not faults and (one - another).abs().max() > 1e-4 * one.abs().max():
-            faults = ["their kernels' values on the support set"]
+            faults = [f"their kernels' values on the support set ({show_both(one, another)})"]
         if faults:
             raise ValueError(f"The maps cannot be merged: they differ in {'; '.join(faults)}. Build both alike.")
         self._adopt(self.belief.merged(self._rebuilt(mine, other.tensors())), other.count, other.low, other.high)
@@ -96,8 +116,8 @@ class PITCContent:
         return {name: part.contiguous() for name, part in parts.items()}
 
     def restore(self, counts: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        own, stored = self.belief.prior.support_covariance, tensors["kernel"].to(self.device)
-        if own.shape != stored.shape or (own - stored).abs().max() > 1e-4 * own.abs().max():
+        own, kernel = self.belief.prior.support_covariance, tensors["kernel"].to(self.device)
+        if own.shape != kernel.shape or (own - kernel).abs().max() > 1e-4 * own.abs().max():
             raise ValueError("The stored map was built with another kernel than this model's.")
         self.belief = self._rebuilt(self.belief.prior, tensors)
         self.count, self.low, self.high = counts["count"], list(counts["low"]), list(counts["high"])

@@ -1,18 +1,27 @@
 import errno
 import json
 import os
+import pickle
 from pathlib import Path
 
 import gpytorch
+import numpy as np
 import pytest
 import safetensors
 import safetensors.torch
 import torch
 from gpytorch import kernels, likelihoods, means
+from hypothesis import given
+from hypothesis import strategies as st
 
 import gpytorch_localgrid as lg
+from gpytorch_localgrid.io import map_file
+from gpytorch_localgrid.io.geo.coordinates import Coordinates
 
+from ..cli.running import localgrid, outcome
 from ..reference import assert_alike, gaussian, rbf, rbf_map, scaled, tensor, uniform
+from . import miswriting
+from .miswriting import GONE
 
 SAME = (1e-7, 1e-7)
 TWO = torch.Size([2])
@@ -153,3 +162,113 @@ def test_occupancy_files_of_format_1_keep_opening(name):
     assert (gp(spot).mean.item(), gp(spot).variance.item()) == pytest.approx((4 / 5, 4 / 5), rel=0.01)
     gp.update(spot, [True])
     assert (gp(spot).mean.item(), gp(spot).variance.item()) == pytest.approx((8 / 9, 4 / 9), rel=0.01)
+
+
+def test_several_outputs_of_format_1_keep_opening():
+    """It holds (3, 4) at 0.3, under means 1 and -1, variance 4, noise 1 and lengthscales 2 and 3."""
+    posterior = lg.load(FIXTURES / "v1-outputs.lgm")(tensor([[0.3], [2.3]]))
+    shares = tensor([[0, 0], [-1 / 2, -2 / 9]]).exp()
+    torch.testing.assert_close(posterior.mean, tensor([1, -1]) + shares * tensor([2, 5]) * 4 / 5, rtol=1e-3, atol=0)
+    torch.testing.assert_close(posterior.variance, 4 - shares**2 * 16 / 5, rtol=1e-3, atol=0)
+
+
+def test_a_survey_in_degrees_of_format_1_keeps_opening(tmp_path):
+    """`localgrid map` made it of depths 3 and -3 at 78 N, 15 and 16 E: signal 2, noise 1 and lengthscale 100 m."""
+    path, queries = FIXTURES / "v1-command-line.lgm", tmp_path / "queries.csv"
+    assert Coordinates.of(lg.load(path)).crs == "EPSG:4326"
+    queries.write_text("lon,lat\n15,78\n16,78.000896\n")  # the second is 100 m north of its measurement
+    localgrid("predict", path, queries, "-o", tmp_path / "answers.csv")
+    answers = np.loadtxt(tmp_path / "answers.csv", delimiter=",", skiprows=1)
+    assert answers[:, 2] == pytest.approx([3 * 4 / 5, -3 * 4 / 5 * np.exp(-1 / 2)], rel=2e-3)
+
+
+def test_every_model_has_a_file():
+    assert {miswriting.parts_of(path)[0]["type"] for path in FIXTURES.glob("*.lgm")} == set(map_file._TYPES)
+
+
+def test_any_changed_byte_and_any_cut_is_refused(tmp_path):
+    data, path = (FIXTURES / "v1-gmrf.lgm").read_bytes(), tmp_path / "map.lgm"
+    for place, byte in enumerate(data):
+        for damaged in (data[:place], data[:place] + bytes([byte ^ 1 << place % 8]) + data[place + 1 :]):
+            path.unlink(missing_ok=True)  # overwriting waits for the disk
+            path.write_bytes(damaged)
+            with pytest.raises(ValueError, match=r"map\.lgm (is damaged|is not a map|is a safet|has map format)"):
+                lg.load(path)
+
+
+def test_opening_runs_no_code(tmp_path):
+    class Marker:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    torch.save(Marker(), tmp_path / "torch.lgm")
+    (tmp_path / "pickle.lgm").write_bytes(pickle.dumps(Marker()))
+    for name in ("torch.lgm", "pickle.lgm"):
+        with pytest.raises(ValueError, match="not a map file"):
+            lg.load(tmp_path / name)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_metadata_that_could_not_be_read_back_are_refused(saved, monkeypatch):
+    monkeypatch.setattr(map_file, "_LONGEST_MODEL", 10_000)
+    (gp := rbf_map()).metadata["notes"] = "x" * 10_000
+    with pytest.raises(ValueError, match="holds 10 kB of them"):
+        lg.save(gp, saved)
+    assert lg.load(saved).num_points == 50
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.lgm")), ids=lambda path: path.stem)
+def test_a_miswritten_file_is_refused_or_works(path, tmp_path):
+    parts = miswriting.parts_of(path)
+
+    @given(st.sampled_from(miswriting.faults(*parts)))
+    def fuzz(fault):
+        miswritten = miswriting.write(tmp_path / "map.lgm", *miswriting.with_fault(*parts, *fault))
+        miswriting.assert_refused_or_working(miswritten)
+
+    fuzz()
+
+
+KERNEL = ("modules", "covar_module")
+
+
+@pytest.mark.parametrize(
+    ("name", "place", "value", "message"),
+    [
+        ("rbf", ("type",), "NewModel", "needs NewModel.*Upgrade"),
+        ("rbf", (*KERNEL, "type"), "os.system", "needs os.system.*Upgrade"),
+        ("rbf", (*KERNEL, "options", "outputscale_prior"), 1, "needs ScaleKernel's outputscale_prior"),
+        ("rbf", (*KERNEL, "options", "batch_shape"), [10**10], "size of a ScaleKernel"),
+        ("rbf", (*KERNEL, "values", "outputscale"), -1, "outputscale must be finite and positive"),
+        ("rbf", ("settings", "skipped"), GONE, "lacks 'skipped'"),
+        ("rbf", ("settings", "content"), None, "described as empty"),
+        ("rbf", ("settings", "content", "outputs"), 10**10, "number of outputs"),
+        ("rbf", ("settings", "content", "low"), [0.3], "high bounds must be a list of 1"),
+        ("rbf", "0.nodes", "narrower", r"nodes is torch.float64 \[\d+, 127\], not torch.float64 \[\d+, 128\]"),
+        ("rbf", "0.node_tiles", "wider", "node_tiles"),
+        ("rbf", "0.node_tiles", "zero", "names a place twice"),
+        ("rbf", "0.information", "invalid", "NaN or infinity"),
+        ("matern", (*KERNEL, "values", "base_kernel.lengthscale"), [[1e9]], "another kernel"),
+        ("gmrf-loop", ("settings", "domain", "periods"), [10**13], "too large to open here.*nodes"),
+        ("gmrf-mesh", "cells", "shifted", "does not have"),
+        ("ifom", ("settings", "layout", "shape"), [10**6, 10**6], "vector is"),
+        ("magnetic", ("settings", "content", "design", "gradient"), False, "other outputs"),
+        ("pitc", ("settings", "num_paths"), 10**9, "information is"),
+        ("slam-waypoints", ("settings", "options", "capacity"), 10**10, "capacity must be"),
+        ("slam-window", "pairs", "narrower", "pairs is"),
+    ],
+)
+def test_a_miswritten_file_is_told_what_is_wrong(name, place, value, message, tmp_path):
+    parts = miswriting.with_fault(*miswriting.parts_of(FIXTURES / f"v1-{name}.lgm"), place, value)
+    with pytest.raises(ValueError, match=rf"map\.lgm .*{message}"):
+        lg.load(miswriting.write(tmp_path / "map.lgm", *parts))
+
+
+def test_the_command_line_names_a_map_that_cannot_be_solved(tmp_path):
+    parts = miswriting.with_fault(
+        *miswriting.parts_of(FIXTURES / "v1-gmrf.lgm"), ("settings", "domain", "steps", 0), 1e-9
+    )
+    (tmp_path / "queries.csv").write_text("x,y\n0,0\n")
+    path = miswriting.write(tmp_path / "map.lgm", *parts)
+    result = outcome("predict", path, tmp_path / "queries.csv", "-o", tmp_path / "answers.csv", status=1)
+    assert "cannot be solved. Rounding" in result.stderr
