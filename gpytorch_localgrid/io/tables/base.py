@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
@@ -169,15 +169,15 @@ class Table(ABC):
 
     def _parse(self, chunk: pd.DataFrame, name: str) -> np.ndarray:
         number, markers = self.position(name), self.markers
-        cells, spelling = self._cells(chunk, number), self.contents.spellings[number]
-        read: Callable[[Any], float] = self._calendar(number).read if self.is_date(name) else spelling.read
-        if not self.is_date(name) and (plain := spelling.read_plain(cells)) is not None:
+        cells = self._cells(chunk, number)
+        reader = self._calendar(number) if self.is_date(name) else self.contents.spellings[number]
+        if (plain := reader.read_plain(cells)) is not None:
             return plain
         values, faults = np.full(len(cells), np.nan), dict[int, str]()
         for row, cell in enumerate(cells):
             try:
                 if not is_missing(cell, markers):
-                    values[row] = read(cell)
+                    values[row] = reader.read(cell)
             except (ValueError, OverflowError) as error:
                 fault = "is a time with no date. Put both in one column" if is_clock(cell) else error
                 faults[row] = f"{str(cell).strip()[:80]!r} {fault}."

@@ -7,6 +7,8 @@ from datetime import UTC, date, datetime, time
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
 from .options import DATE_ORDERS
 
 _MONTHS = (
@@ -28,6 +30,7 @@ _DATE = re.compile(
     rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<day>{'|'.join(_CALENDAR)})(?:(?:[t_]|,? +){_CLOCK})?", re.I
 )
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?(?:Z|[+-]\d\d:\d\d)?)?|\d{8}T\d{6}Z?")
+_PLAIN = [re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?" + zone) for zone in ("", "Z")]
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -96,6 +99,15 @@ class Calendar:
             raise ValueError("is not a date, unlike the rest of its column. Write it as 2024-03-31 or 2024-03-31 14:30")
         self._check_zone(bool(match["zone"]))
         return (self._day(match["day"].lower()) - _EPOCH.date()).days * 86400 + _time_of_day(match)
+
+    def read_plain(self, cells: list[Any]) -> np.ndarray | None:
+        """All at once, if they are all ISO text in UTC."""
+        try:
+            if all(map(_PLAIN[self.zoned].fullmatch, cells)):
+                return np.array([cell.removesuffix("Z") for cell in cells], "datetime64[us]").view(np.int64) / 1e6
+        except (TypeError, ValueError):
+            pass
+        return None
 
     def _seconds(self, moment: datetime) -> float:
         self._check_zone(moment.tzinfo is not None)

@@ -128,7 +128,8 @@ def _merit(rows: list[list[str]], separator: str) -> tuple[bool, bool, int, bool
         splits = 2 * widths[1] <= len(later) > widths[1]
     covered = sum(len(cell) for cell in cells if (is_number(cell) and not cell.endswith(",")) or is_date(cell))
     if separator == ",":  # it may be the decimal mark, unless the names are split alike
-        sure = len(set(map(len, rows))) == 1 and not any(map(is_value, rows[0]))
+        first = next((place for place, row in enumerate(rows) if any(map(is_value, row))), 0)
+        sure = first > 0 and len(set(map(len, rows[first - 1 :]))) == 1
     else:  # spaces may be those of a label such as "Site 12"
         crowded = any(" " in cell and not is_number(cell) and all(map(is_number, cell.split())) for cell in cells)
         sure = separator != " " and len(widths) == 1 and not crowded

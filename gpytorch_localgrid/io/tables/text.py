@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from io import StringIO, TextIOWrapper
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -14,7 +14,7 @@ from .compression import compression, decompressed
 from .dialect import QuotationError, find_layout
 from .encoding import check_is_text, find_encoding
 from .options import TableOptions
-from .plain import plain_numbers
+from .plain import plain_cells, plain_numbers
 from .rows import RowTable
 
 _HEAD_SIZE = 2**20
@@ -89,9 +89,7 @@ class TextTable(RowTable):
                 if (chunk := self._plain_chunk(lines, plain)) is not None:
                     chunk.index += first
                 else:
-                    # A quoted cell may run on past these lines, and what it takes is added to them.
-                    more = (lines.append(line) or line for line in source)  # type: ignore[func-returns-value]
-                    records = self.dialect.records(chain(lines.copy(), more), first, first + len(lines) - 1)
+                    records = self.dialect.records(_extending(lines, source), first, first + len(lines) - 1)
                     chunk = self._frame(records, count)
                 first += len(lines)
                 lines.clear()
@@ -99,10 +97,12 @@ class TextTable(RowTable):
                     yield chunk
 
     def _plain_chunk(self, lines: list[str], columns: list[int]) -> pd.DataFrame | None:
-        if not columns or not self._top.isdisjoint(lines):
-            return None
-        decimal = self.contents.spellings[columns[0]].decimal
-        return plain_numbers(lines, self.dialect.separator, len(self.columns), columns, decimal)
+        separator, width = self.dialect.separator, len(self.columns)
+        if columns and self._top.isdisjoint(lines):
+            decimal = self.contents.spellings[columns[0]].decimal
+            if (chunk := plain_numbers(lines, separator, width, columns, decimal)) is not None:
+                return chunk
+        return None if self.dialect.padded else plain_cells(lines, separator, width, self._leads)
 
     @contextmanager
     def _open(self, offset: int = 0) -> Iterator[IO[str]]:
@@ -118,3 +118,11 @@ class TextTable(RowTable):
             ) from None
         except QuotationError as error:
             raise ValueError(f"{self.path}, {error}. Look for a stray quotation mark.") from None
+
+
+def _extending(lines: list[str], source: Iterator[str]) -> Iterator[str]:
+    """A quoted cell may run on past the lines, and those that it takes are added to them."""
+    yield from lines
+    for line in source:
+        lines.append(line)
+        yield line

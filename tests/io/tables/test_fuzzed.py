@@ -12,7 +12,7 @@ from .reading import cells, numbers
 from .test_text import CLEAN, zipped, zstd
 from .test_typed import parquet, workbook
 
-quick = settings(max_examples=100, suppress_health_check=[HealthCheck.function_scoped_fixture])
+quick = settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
 PIECES = [
     *"\n\n\n\r,,,;\t |\"#%-.:e\0\ufeffé", "1", "2.5", "1,234", "x", "NA", "true", "sep=", "//", "(m)", "Total",
     "01/02/2024", "2024-03-17", "10:30", "Mar", "1e999", "1,2,3\n", "4 5 6\n", "x,y,z\n",

@@ -57,6 +57,7 @@ def zstd(data):
         'site,x,y,note,z\nA,1,2,"a, b\n# c",3.5\nB,4,5,,-0.6',
         'site, x, y, z\n"a, b", 1, 2, 3.5\n"c", 4, 5, -0.6',
         "Survey\nsite\tx\ty\tz\nSite 12\t1\t2\t3.5\nSite 13\t4\t5\t-0.6\n",
+        "Survey\n\nx,y,note,z\n1,2,;,3.5\n4,5,;,-0.6\n",
         "id,x,y,z\n#1a,1,2,3.5\n# b,7,8,9\n#N/A,4,5,-0.6\n",
     ],
     ids=lambda content: "",
