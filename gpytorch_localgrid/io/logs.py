@@ -13,6 +13,7 @@ import roma
 import torch
 from torch import Tensor
 
+from .._errors import counted
 from ..models.inputs import as_tensor, name_rows
 from ..models.rotations import _TOLERANCE, as_rotations
 from .atomic import replacing
@@ -62,7 +63,7 @@ def read_log(
         raise MissingColumnsError(f"{path} has no column {', '.join(absent)}; its columns are {_listed(table)}.")
     taken = table.positions(list(fields or []))
     free = [name for number, name in enumerate(table.columns) if number not in taken]
-    if not (time := _named(table, free, _TIME) or _only_date(table, free)):
+    if not (time := _time_column(table, free)):
         raise ValueError(f"{path} has no time column; its columns are {_listed(table)}. Name that one t.")
     axes, angles = _position_columns(table, free, inputs or []), _orientation_columns(table, free)
     if not (chunks := list(table.chunks())):
@@ -83,6 +84,8 @@ def read_log(
     elif angles and len(axes) > 1:
         rotations = padded_rotations(_from_headings(table, rows, angles[0], positions), len(axes))
     readings = torch.from_numpy(table.numbers(rows, names, skip_invalid=True))
+    if table.empty_rows:
+        table.note(f"passed over {counted(table.empty_rows, 'empty row')}.")
     return Log(times, positions, rotations, readings, names, tuple(table.notes))
 
 
@@ -146,9 +149,11 @@ def _named(table: Table, names: list[str], pattern: str) -> list[str]:
     return found
 
 
-def _only_date(table: Table, names: list[str]) -> list[str]:
-    dates = list(filter(table.is_date, names))
-    return dates if len(dates) == 1 else []
+def _time_column(table: Table, free: list[str]) -> list[str]:
+    """By its name, or else the only one of dates. A time of day is read with the date before it."""
+    kinds = dict(zip(table.columns, table.contents.kinds, strict=True))
+    named, dates = _named(table, free, _TIME), [name for name in free if kinds[name] == "date"]
+    return dates if len(dates) == 1 and all(kinds[name] == "clock" for name in named) else named
 
 
 def _position_columns(table: Table, free: list[str], inputs: Sequence[str]) -> list[str]:
@@ -185,8 +190,15 @@ def _other_numbers(table: Table, rows: pd.DataFrame, pose: list[str]) -> list[st
         for number, name in enumerate(table.columns)
         if name not in pose
         and not re.fullmatch(unread, _plain(name))
-        and pd.to_numeric(rows[number].str.strip().str.replace(",", "."), errors="coerce").notna().any()
+        and (table.contents.kinds[number] == "number" or _has_a_number(rows[number], table.contents.kinds[number]))
     ]
+
+
+def _has_a_number(cells: pd.Series, kind: str) -> bool:
+    """A column's kind is told from the first rows, and a slow sensor may start after those."""
+    if kind not in ("empty", "text"):
+        return False
+    return bool(pd.to_numeric(cells.map(str).str.strip().str.replace(",", "."), errors="coerce").notna().any())
 
 
 def _complete(table: Table, rows: pd.DataFrame, names: list[str]) -> Tensor:

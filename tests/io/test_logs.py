@@ -1,12 +1,14 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.spatial.transform import Rotation
 
 from gpytorch_localgrid.io.logs import read_log, write_tum
 from gpytorch_localgrid.io.poses import read_trajectory
+from gpytorch_localgrid.io.tables import TableOptions
 
 QUARTER_TURN = torch.tensor([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]], dtype=torch.float64)
 
@@ -26,6 +28,33 @@ def test_a_plain_log_keeps_its_digits_and_its_missing_readings(read):
     assert log.positions.tolist() == [[500000.001, 2], [1, 3]]
     assert (log.rotations, log.field_names) == (None, ["a", "b"])
     assert log.readings.nan_to_num(-1).tolist() == [[-1, 4], [5, -1]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "t,x,y,a\n2024-03-13T10:00:01.5Z,1,2,3.5\n",
+        "Recorded,x,y,a\n2024-03-13T11:00:01.5+01:00,1,2,3.5\n",
+        "Date;Time;x;y;a\n13.03.2024;10:00:01.5;1;2;3,5\n",
+    ],
+)
+def test_dates_are_seconds_since_1970(read, text):
+    log = read(text)
+    assert (log.times.tolist(), log.readings.tolist()) == ([1710324001.5], [[3.5]])
+    assert any("seconds since 1970" in note for note in log.notes)
+
+
+def test_the_options_for_tables_apply_and_empty_rows_are_counted(read):
+    log = read("t,x,y,a\n0,1,2,-9999\n,,,\n1,1,2,5\n", None, None, TableOptions(missing=("-9999",)))
+    assert log.readings.nan_to_num(-1).tolist() == [[-1], [5]]
+    assert log.notes[-1].endswith("passed over 1 empty row.")
+
+
+def test_a_parquet_log_has_its_readings_found(tmp_path):
+    columns = {"t": pd.to_datetime([0, 1], unit="s"), "x": [1, 2], "y": [0.5, 1], "a": [None, 2.0], "b": [math.nan] * 2}
+    pd.DataFrame(columns).to_parquet(tmp_path / "log.parquet")
+    log = read_log(tmp_path / "log.parquet")
+    assert (log.times.tolist(), log.field_names) == ([0, 1], ["a"])
 
 
 def test_fields_come_in_the_order_asked_for_and_are_never_the_pose(read):
