@@ -1,7 +1,7 @@
 """What the commands say about a map."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,23 +24,28 @@ from ..spde.lattice_domain import LatticeDomain
 
 
 def extent(gp: BaseMap[Any]) -> list[str]:
-    return [f"{name} from {low} to {high}" for name, low, high in _sides(gp, decimals=3)]
+    return [f"{name} from {low} to {high}" for name, low, high in _sides(gp, lambda end: round(end, 3))]
 
 
 def print_extent(gp: BaseMap[Any]) -> None:
     if description := Coordinates.of(gp).describe():
         print(description)
-    for name, low, high in _sides(gp, decimals=None):
+    for name, low, high in _sides(gp, lambda end: end):
         print(f"{name}: {low} to {high}")
 
 
-def _sides(gp: BaseMap[Any], decimals: int | None) -> Iterator[tuple[str, str, str]]:
+def _sides(gp: BaseMap[Any], rounded: Callable[[float], float]) -> Iterator[tuple[str, str, str]]:
     """Each of the user's columns, with its lowest and highest value."""
     columns, coordinates = Columns.of(gp), Coordinates.of(gp)
-    for place, (name, ends) in enumerate(zip(columns.inputs, Coordinates.extent(gp).T.tolist(), strict=True)):
-        digits = 6 if coordinates.geographic and place in coordinates._order[:2] else decimals
-        low, high = (f"{end if digits is None else round(end, digits) + 0.0:.10g}" for end in ends)
-        yield (name, _date(ends[0]), _date(ends[1])) if name in columns.dates else (name, low, high)
+    for place, (name, (low, high)) in enumerate(zip(columns.inputs, Coordinates.extent(gp).T.tolist(), strict=True)):
+        if name in columns.dates:
+            yield name, _date(low), _date(high)
+        elif coordinates.geographic and place in coordinates._order[:2]:
+            # These are of a box in the map's own coordinates, so further digits would mean nothing.
+            step = 10.0 ** math.floor(math.log10(max(high - low, 1e-4) / 100))
+            yield name, f"about {math.floor(low / step) * step:.10g}", f"{math.ceil(high / step) * step:.10g}"
+        else:
+            yield name, f"{rounded(low):.10g}", f"{rounded(high):.10g}"
 
 
 def _date(seconds: float) -> str:

@@ -9,11 +9,10 @@ import pytest
 from rasterio.transform import Affine
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid import AccuracyWarning
 from gpytorch_localgrid.io.geo.coordinates import Coordinates
 
 from ..io.geo.files import write_las, write_tiff
-from .running import localgrid, refusal
+from .running import localgrid, outcome, refusal
 
 GIVEN = "--kernel rbf --lengthscale 500 --signal-std 1 --noise-std 0.05"
 METRES = np.random.default_rng(0).uniform(-2000, 2000, (260, 2))
@@ -70,7 +69,7 @@ def test_fitted_lengthscales_are_metres_at_80_degrees():
         lengths.append([float(each) for each in re.search(r"(\S+) along east, (\S+) along north", report).groups()])
     assert lengths[1] == pytest.approx(lengths[0], rel=0.01)
     info = localgrid("info m.lgm")
-    assert re.search(r"EPSG:4326.*\nlon: 179.89\d* to 180.10\d*\nlat: 79.98\d* to 80.01\d*\n", info)
+    assert re.search(r"EPSG:4326.*\nlon: about 179.89\d* to 180.10\d*\nlat: about 79.98\d* to 80.01\d*\n", info)
 
 
 def test_updates_and_merges_keep_the_first_maps_plane():
@@ -102,12 +101,12 @@ def test_the_option_says_what_columns_are():
 def test_a_global_field_has_no_seam():
     points = np.random.default_rng(0).normal(size=(330, 3))
     x, y, z = (points / np.linalg.norm(points, axis=1, keepdims=True)).T
-    table = pd.DataFrame({"lon": np.degrees(np.arctan2(y, x)), "lat": np.degrees(np.arcsin(z)), "value": x + z})
+    table = pd.DataFrame({"lon": np.degrees(np.arctan2(y, x)), "lat": np.degrees(np.arcsin(z)), "value": (x + z) / 5})
     save(table, "a.csv")
-    assert "Earth-centred" in localgrid("map a.csv -o m.lgm --lengthscale 9e6 --signal-std 1 --noise-std 0.05")
+    assert "Earth-centred" in localgrid("map a.csv -o m.lgm --lengthscale 3e7 --signal-std 1 --noise-std 0.1")
     queries = pd.DataFrame({"lon": [180, -180, 0, 123, 7], "lat": [0, 0, 90, 90, -90]})
-    assert answers(queries)["mean"].tolist() == pytest.approx([-1, -1, 1, 1, -1], abs=0.05)
-    assert "lon: -180 to 180\nlat: -90 to 90" in localgrid("info m.lgm")
+    assert answers(queries)["mean"].tolist() == pytest.approx([-0.2, -0.2, 0.2, 0.2, -0.2], abs=0.01)
+    assert "lon: about -180 to 180\nlat: about -90 to 90" in localgrid("info m.lgm")
 
 
 def test_dates_beside_degrees_are_shown_as_dates():
@@ -116,16 +115,17 @@ def test_dates_beside_degrees_are_shown_as_dates():
     save(table, "a.csv")
     localgrid("map a.csv -o m.lgm --inputs time,lat,lon --lengthscale 5e3,6e3,1e5 --signal-std 1 --noise-std 0.5")
     info = localgrid("info m.lgm")
-    assert "time: 2024-03-01 to 2024-03-02 06:30:00 UTC\nlat: 59.9" in info
+    assert "time: 2024-03-01 to 2024-03-02 06:30:00 UTC\nlat: about 59.9" in info
     assert "5000 along east, 6000 along north, 1e+05 along time (seconds)" in info
 
 
+@pytest.mark.filterwarnings("default::gpytorch_localgrid.AccuracyWarning")
 def test_a_far_query_gets_the_prior_and_a_warning():
     save(survey((15, 60)), "a.csv")
     localgrid(f"map a.csv -o m.lgm {GIVEN}")
     save(pd.DataFrame({"lon": [-165, 0], "lat": [-60, 0]}), "q.csv")
-    with pytest.raises(AccuracyWarning, match="from the centre of the map's plane"):
-        localgrid("predict m.lgm q.csv -o out.csv")
+    assert "from the centre of the map's plane" in outcome("predict m.lgm q.csv -o out.csv").stderr
+    assert pd.read_csv("out.csv")["std"].tolist() == pytest.approx([1, 1], abs=1e-3)
 
 
 def test_swapped_headers_are_named(public_data):
@@ -139,7 +139,7 @@ def test_a_point_cloud_is_mapped_by_class_and_keeps_its_system(tmp_path):
     write_las(tmp_path / "a.laz", points, "EPSG:32633", classification=np.where(ground, 2, 5))
     assert "left out 60 of class 5" in localgrid(f"map a.laz -o m.lgm --classes 2 {GIVEN}")
     assert "EPSG:32633" in localgrid("info m.lgm")
-    trees = answers("a.laz", "--classes", "5")
+    trees = answers("a.laz")[200:].reset_index()
     assert abs(trees["mean"] - exact()).max() < 0.005
     assert trees.classification.tolist() == [5] * 60
     assert "No point of a.laz is left" in refusal("map a.laz -o m.lgm --classes 6")

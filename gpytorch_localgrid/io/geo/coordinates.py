@@ -104,9 +104,8 @@ class Coordinates:
             return box
         horizontal, other = self._split(box)
         degrees = self._projection.extent(*horizontal)
-        (west, east), start = degrees[:, 0], wrapped(degrees[0, 0], self._west)
-        if east - west >= 360:
-            start = self._west
+        west, east = degrees[:, 0]
+        start = wrapped(west, self._west) if east - west < 360 else self._west
         degrees[:, 0] += start - west - 360 * (start + east - west > 360)
         return np.c_[degrees, other][:, np.argsort(self._order)]
 
@@ -133,6 +132,8 @@ class Coordinates:
             x = x.copy()
             x[:, self._order[:2]] = systems.transform(x[:, self._order[:2]], crs, self.crs)
         if self._projection is None:
+            if crs is None and len(x):
+                recognition.warn_if_degrees(x[:, self._order[:2]], self.crs)
             return x
         recognition.check_degrees(degrees := x[:, self._order[:2]])
         return np.c_[_project(self._projection, degrees), x[:, self._order[2:]]]

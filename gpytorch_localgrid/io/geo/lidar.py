@@ -103,7 +103,7 @@ class LidarTable(SpatialTable):
             + "."
         ]
         if not self.options.classes and _GROUND in kept and len(kept) > 1:
-            notes.append(f"{self.path} mixes the ground with other classes. For the terrain alone, add --classes 2.")
+            notes.append(f"{self.path} mixes the ground with other classes. A map of the terrain needs --classes 2.")
         return notes
 
     def _read_crs(self, records: list[Any]) -> None:

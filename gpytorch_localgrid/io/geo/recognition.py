@@ -60,6 +60,17 @@ def check_degrees(degrees: np.ndarray) -> None:
         )
 
 
+def warn_if_degrees(points: np.ndarray, crs: str) -> None:
+    """Of positions for a projected map. Registered systems have their origin far from where they are used."""
+    small = np.abs(points).max(0)
+    if crs.startswith(("EPSG:", "ESRI:")) and 0 < small.max() <= 360 and small.min() <= 90:
+        warnings.warn(
+            f"These positions look like longitude and latitude, but are taken to be in the map's {crs}. "
+            "If they are degrees, say so with --crs EPSG:4326.",
+            stacklevel=1,
+        )
+
+
 def choose_projection(degrees: np.ndarray, ellipsoid: Ellipsoid, flat: bool) -> Plane | Globe:
     """A plane around all but the strays, unless that is too wide and `flat` allows a third axis."""
     # Each place counts once, as a receiver without a fix may write (0, 0) any number of times.

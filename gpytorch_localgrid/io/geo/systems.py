@@ -171,7 +171,8 @@ def _transformer(source: str, target: str) -> tuple[Any, bool]:
 
 def _as_text(system: Any) -> str:
     parts = system.sub_crs_list if system.is_compound else [system]
-    codes = [part.to_authority(min_confidence=90) for part in parts]
+    # Older WKT binds a registered system to one shift of datum, which the registry knows too.
+    codes = [(part.source_crs if part.is_bound else part).to_authority(min_confidence=90) for part in parts]
     if all(codes) and len({authority for authority, _ in codes}) == 1:
         code = f"{codes[0][0]}:{'+'.join(number for _, number in codes)}"
         if code == "OGC:CRS84" or re.fullmatch(_CODE, code):

@@ -224,6 +224,14 @@ def test_wkt_is_reduced_to_its_code(code):
         assert systems.from_file(pyproj.CRS(code).to_wkt(version)) == code
 
 
+def test_wkt_with_a_shift_of_datum_is_reduced_too():
+    text = pyproj.CRS("EPSG:26918+5703").to_wkt("WKT1_GDAL").replace('"7019"]],', '"7019"]],TOWGS84[0,0,0,0,0,0,0],')
+    assert ("TOWGS84" in text, systems.from_file(text)) == (True, "EPSG:26918+5703")
+    own = systems.from_option("+proj=tmerc +lon_0=14.5 +ellps=bessel +towgs84=598,74,418")
+    moved = Coordinates.choose(["x", "y"], [[1e3, 6e6]], own).to_map([[14.5, 54]], "EPSG:4326")
+    assert 50 < moved[0, 0] < 200
+
+
 def test_a_system_without_a_code_is_kept_as_wkt():
     text, x = "+proj=tmerc +lon_0=14.5 +datum=WGS84", np.array([[100.0, 6e6]])
     coordinates = Coordinates.choose(["easting", "northing"], x, option=text)
@@ -254,6 +262,12 @@ def test_a_file_in_another_system_is_transformed(monkeypatch):
         projected.to_map(utm, "EPSG:4326")
 
 
+def test_degrees_do_not_pass_for_projected_positions():
+    coordinates = Coordinates.choose(["x", "y"], [[5e5, 6e6]], "EPSG:32633")
+    with pytest.warns(UserWarning, match="look like longitude and latitude.*--crs EPSG:4326"):
+        coordinates.to_map([[15.1, 54.2]])
+
+
 def test_heights_and_datums_that_differ_are_not_passed_over():
     x = np.array([[585_000.0, 4_510_000]])
     coordinates = Coordinates.choose(["x", "y"], x, "EPSG:26918+5703")
@@ -282,7 +296,7 @@ def test_longitude_and_latitude_need_no_extra(monkeypatch):
     coordinates = Coordinates.choose(["x", "y"], x, option="EPSG:4326")
     assert abs(coordinates.to_map(x, "EPSG:4326")).max() < 1100
     assert "metres" in coordinates.describe()
-    assert projected.to_map([[1, 2]]).tolist() == [[1, 2]]
+    assert projected.to_map([[1e3, 2]]).tolist() == [[1e3, 2]]
     assert "EPSG:32633" in projected.describe()
     with pytest.raises(MissingExtraError, match=r"pip install 'gpytorch_localgrid\[geo\]'"):
         Coordinates.choose(["x", "y"], x, option="EPSG:32634")
