@@ -58,10 +58,11 @@ def _check_versions(client: Any) -> None:
             return None
         return gpytorch_localgrid.__version__
 
-    for worker, version in client.run(installed).items():
+    versions = {f"The worker at {worker}": version for worker, version in client.run(installed).items()}
+    for who, version in (versions | {"The scheduler": client.run_on_scheduler(installed)}).items():
         if version != __version__:
             raise ValueError(
-                f"The worker at {worker} has {f'version {version} of' if version else 'no'} gpytorch_localgrid, and "
-                f"needs {__version__}. On every worker, run pip install 'gpytorch_localgrid[dask]=={__version__}' and "
-                "start it again."
+                f"{who} has {f'version {version} of' if version else 'no'} gpytorch_localgrid, and needs "
+                f"{__version__}. For the scheduler and every worker, run pip install "
+                f"'gpytorch_localgrid[dask]=={__version__}' and start it again."
             )

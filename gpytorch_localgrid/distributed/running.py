@@ -3,7 +3,6 @@
 import contextlib
 import pickle
 import tempfile
-import warnings
 import weakref
 from abc import ABC, abstractmethod
 from collections import deque
@@ -71,6 +70,7 @@ def runner_for(client: Any, folder: Path | None = None) -> contextlib.closing[Ru
 class Cluster(Runner):
     def __init__(self, client: Any) -> None:
         self._dask = require("distributed", "dask", "Working on a cluster")
+        self._config = require("dask.config", "dask", "Working on a cluster")
         if not isinstance(client, self._dask.Client):
             raise TypeError(f"client must be a Dask Client or None, not {client!r}. connect(address) gives one.")
         self._client, self.threads = client, max(sum(client.nthreads().values()), 1)
@@ -78,8 +78,7 @@ class Cluster(Runner):
 
     def submit(self, work: Callable[..., Any], *arguments: Any) -> Task:
         # Tiles travel as arguments, because scattered data would be lost with the worker that held them.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
+        with self._config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
             task = self._client.submit(work, *arguments, pure=False)  # which only spares hashing the arguments
         self._live.add(task)
         return task

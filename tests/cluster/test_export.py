@@ -4,9 +4,10 @@ from pathlib import Path
 import gpytorch
 import numpy as np
 import pytest
+import rasterio
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid.distributed import export, tile_file
+from gpytorch_localgrid.distributed import export, querying, tile_file
 from gpytorch_localgrid.models.surveying import answers
 
 from .surveys import empty_map, queries, survey
@@ -17,13 +18,13 @@ MAPS = Path(__file__).parents[1] / "io" / "maps"
 @pytest.fixture
 def shipped(monkeypatch):
     """The bytes of tiles that each task was given."""
-    sizes, answer = [], export._answer
+    sizes, answer = [], querying._answer
 
     def watched(*arguments):
-        sizes.append(sum(getattr(each, "nbytes", 0) for each in arguments if isinstance(each, export.Piece)))
+        sizes.append(sum(getattr(each, "nbytes", 0) for each in arguments if isinstance(each, querying.Piece)))
         return answer(*arguments)
 
-    monkeypatch.setattr(export, "_answer", watched)
+    monkeypatch.setattr(querying, "_answer", watched)
     monkeypatch.setattr(tile_file, "_RUN", 16)
     return sizes
 
@@ -45,8 +46,8 @@ def test_survey_lines_are_answered_from_their_halo(tmp_path, shipped):
 
 
 def test_a_block_that_covers_the_map_is_answered_in_parts(tmp_path, shipped, monkeypatch):
-    monkeypatch.setattr(export, "_MOST_BYTES", 4e4)
-    monkeypatch.setattr(export, "_MOST_TILES", 50)
+    monkeypatch.setattr(querying, "_MOST_BYTES", 4e4)
+    monkeypatch.setattr(querying, "_MOST_TILES", 50)
     gp = empty_map(mean=gpytorch.means.LinearMean(1).double()).update(*survey(0, 3000, [0], [2000], outputs=2))
     lg.save(gp, path := tmp_path / "map.lgm")
     assert_answered(path, [queries([2000], 100), queries([5], 3)])
@@ -59,6 +60,17 @@ def test_saved_maps_have_an_outline_and_answers(name):
     assert (outline.num_points, outline.metadata, outline.nbytes) == (gp.num_points, gp.metadata, 0)
     assert outline.bounds.tolist() == gp.bounds.tolist()
     assert_answered(path, [gp.bounds.numpy()])
+
+
+def test_a_raster_holds_the_answers_at_its_pixels(tmp_path):
+    lg.save(gp := empty_map().update(*survey(0, 100, [10, 20], [14, 23])), path := tmp_path / "map.lgm")
+    export.write_raster(None, path, tmp_path / "map.tif", resolution=0.5)
+    with rasterio.open(tmp_path / "map.tif") as raster:
+        (found,) = raster.sample([(11.25, 22.25)])
+    np.testing.assert_allclose(found, np.ravel(answers(gp, np.array([[11.25, 22.25]]))[:2]), 1e-6)
+    for name, resolution, words in (("map.png", 1, "must end in"), ("map.nc", 0, "positive")):
+        with pytest.raises(ValueError, match=words):
+            export.write_raster(None, path, tmp_path / name, resolution=resolution)
 
 
 def test_an_outline_is_not_taken_for_the_map(tmp_path):
