@@ -1,6 +1,7 @@
 """Gaussian-process maps of any size: the exact GP's answer at a constant cost per measurement.
 
-The public interface is ``__all__``, and that of ``fusion``, ``lightning`` and ``botorch``. The rest is internal.
+The public interface is ``__all__``, and that of ``fusion``, ``lightning``, ``botorch`` and ``distributed``.
+The rest is internal.
 """
 
 from importlib import import_module
@@ -9,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 from ._errors import AccuracyWarning, MapSizeError
 
 if TYPE_CHECKING:
-    from .io.map_file import load, save
+    from .io.geo.coordinates import Coordinates
+    from .io.map_file import load, save, updating
     from .kernels.curl_free_kernel import CurlFreeKernel
     from .kernels.gmrf_kernel import GMRFKernel
     from .kernels.graph_kernel import GraphKernel
@@ -47,6 +49,7 @@ __all__ = [
     "AccuracyWarning",
     "BlockTridiagonalLinearOperator",
     "CellState",
+    "Coordinates",
     "CurlFreeKernel",
     "Frontier",
     "GMRFKernel",
@@ -79,6 +82,7 @@ __all__ = [
     "load",
     "save",
     "sensor_positions",
+    "updating",
 ]
 
 # Imported on first use, so that `localgrid --help` does not wait for torch.
@@ -118,11 +122,13 @@ _HOMES = {
     "fit": ".models.fitting",
     "load": ".io.map_file",
     "save": ".io.map_file",
+    "updating": ".io.map_file",
+    "Coordinates": ".io.geo.coordinates",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("botorch", "fusion", "lightning"):
+    if name in ("botorch", "distributed", "fusion", "lightning"):
         return import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

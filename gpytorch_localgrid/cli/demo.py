@@ -29,7 +29,7 @@ def run(
     from ..io.terrain import Terrain
     from ..models import recipes, surveying
     from ..models.fitting import fit
-    from . import reports, steps
+    from . import pictures, reports, steps
 
     gp = recipes.rbf_map(2, 1).to(steps.usable_device(device))
     terrain, rng = Terrain(), np.random.default_rng(0)
@@ -57,5 +57,5 @@ def run(
     )
     print(f"95% coverage of new measurements there: {scores['coverage'][0]:.1%}.")
     steps.write(gp, output / "terrain.lgm")
-    steps.write_picture(gp, output / "terrain.png")
+    pictures.write_picture(gp, output / "terrain.png")
     print(f"To map your own data, lay it out like {output / 'survey.csv'} and run: localgrid map FILE.csv -o site.lgm")

@@ -68,9 +68,9 @@ def run(
                 with progress("Predicting") as show:
                     cells[valid] = _answers(gp, x, values[valid, -1] ** 2 if noise else None, show)
             counts[:] += len(chunk), (~valid).sum()
-            yield from np.c_[chunk.to_numpy(), cells].tolist()
+            yield from np.c_[chunk.astype(object).to_numpy(), cells].tolist()
 
-    write_table(output, header + added, rows())
+    write_table(output, header + added, rows(), like=table)
     if output.is_file():
         measurements.print_notes(SurveyFiles([table], reading))
     for old, new in zip(table.columns, header, strict=True):

@@ -4,16 +4,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from .._errors import counted, format_bytes
+from ..io.geo.recognition import named_horizontal
 from ..io.map_file import load_map, save
 from ..io.survey import COLUMNS, Columns, Survey
 from ..models.base_map import BaseMap
 from ..models.coupled_map import CoupledMap
 from ..models.local_grid_gp import LocalGridGP
-from ..models.magnetic_field_gp import MagneticFieldGP
 from ..models.occupancy_gp import OccupancyGP
 from ..models.occupancy_map import OccupancyMap
 from ..models.surveying import AnyMap
@@ -55,6 +54,10 @@ def renamed(gp: BaseMap[Any], inputs: str | None, target: str | None, noise: str
                 f"This would use the column {name!r} as the map's {role!r}, although the map has a {name!r} too. "
                 f"Name the columns in the map's order ({', '.join(roles)}), or rename them in the file."
             )
+    if (pair := named_horizontal(columns.inputs)) and pair[::-1] == named_horizontal(kept.inputs):
+        raise ValueError(
+            f"--inputs {inputs} would swap east and north. Name them in the map's order ({', '.join(kept.inputs)})."
+        )
     return replace(
         columns, dates=[name for name, role in zip(columns.inputs, kept.inputs, strict=True) if role in kept.dates]
     )
@@ -85,17 +88,3 @@ def write(gp: BaseMap[Any], path: Path) -> None:
 
 def print_written(path: Path, count: int) -> None:
     print(f"Wrote {path}: {counted(count, 'measurement')}, {format_bytes(path.stat().st_size)}.")
-
-
-def write_picture(
-    gp: AnyMap, path: Path, bounds: np.ndarray | None = None, pixels: int = 500, level: float | None = None
-) -> None:
-    from ..io.atomic import replacing
-    from ..plot import default_bounds, magnetic_figure, map_figure
-
-    columns = Columns.of(gp)
-    with progress("Drawing") as show, replacing(path) as temporary:
-        area = default_bounds(gp) if bounds is None else bounds
-        draw: Any = magnetic_figure if isinstance(gp, MagneticFieldGP) else map_figure
-        draw(gp, columns.inputs, columns.targets, area, pixels, level, show).savefig(temporary, format="png", dpi=120)
-    print(f"Wrote {path}.")

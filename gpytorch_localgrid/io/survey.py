@@ -13,6 +13,7 @@ from ..models.base_map import BaseMap
 from ..models.magnetic_field_gp import MagneticFieldGP
 from ..models.occupancy_map import OccupancyMap
 from ..models.surveying import Measurements
+from .bags import is_bag
 from .tables import Table, decompressed
 
 # The keys of a map's metadata that the command line uses.
@@ -141,6 +142,8 @@ def named_as_table(path: Path) -> bool:
 
 
 def check_not_scans(paths: Sequence[Path]) -> None:
+    for path in filter(is_bag, paths):
+        raise ValueError(f"{path} is a ROS bag, not a table. These read bags: localgrid occupancy, slam and localize")
     for path in filter(_holds_scans, paths):
         raise ValueError(f"{path} holds range scans, not a table. Map them with: localgrid occupancy {path} -o MAP")
 

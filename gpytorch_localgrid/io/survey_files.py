@@ -9,6 +9,8 @@ import pandas as pd
 
 from ..models.magnetic_field_gp import in_world_frame
 from .geo.coordinates import Coordinates
+from .geo.recognition import named_degrees
+from .geo.systems import LONGITUDE_LATITUDE
 from .survey import Columns, Survey
 from .tables import Table
 
@@ -47,10 +49,12 @@ class Reading:
         return columns
 
     def crs_of(self, table: Table) -> str | None:
-        """A file's own speaks only of its own position columns."""
-        own = table.default_roles and self.columns_in(table).inputs[:2]
-        applies = not own or set(map(str.casefold, own)) == set(map(str.casefold, table.default_roles[0]))  # type: ignore[index]
-        return (table.crs if applies else None) or self.crs
+        """A file's own speaks only of its own position columns. Degrees for a projected map are taken as WGS 84."""
+        inputs = self.columns_in(table).inputs
+        if table.crs and table.default_roles and set(table.default_roles[0]) <= set(map(str.casefold, inputs)):
+            return table.crs
+        projected = self.coordinates and self.coordinates.crs and not self.coordinates.geographic
+        return self.crs or (LONGITUDE_LATITUDE if projected and named_degrees(inputs) else None)
 
     def placed(self, x: np.ndarray, table: Table) -> np.ndarray:
         """A table's positions in the map's coordinates."""

@@ -98,6 +98,15 @@ def test_the_option_says_what_columns_are():
     assert "along lon" in localgrid(f"map b.csv -o m.lgm --crs none {GIVEN}")
 
 
+def test_degrees_are_recognised_for_a_projected_map_and_never_swapped():
+    save(pd.DataFrame(np.c_[CORNER + METRES, field(METRES)][:200], columns=["x", "y", "z"]), "a.csv")
+    localgrid(f"map a.csv -o m.lgm --crs EPSG:32633 {GIVEN}")
+    lon, lat = pyproj.Transformer.from_crs(32633, 4326, always_xy=True).transform(*(CORNER + METRES[200:]).T)
+    found = answers(pd.DataFrame({"lat": lat, "lon": lon}), "--inputs", "lon,lat")
+    np.testing.assert_allclose(found["mean"], exact(), atol=0.005)
+    assert "swap east and north" in refusal("predict m.lgm q.csv -o out.csv --inputs lat,lon")
+
+
 def test_a_global_field_has_no_seam():
     points = np.random.default_rng(0).normal(size=(330, 3))
     x, y, z = (points / np.linalg.norm(points, axis=1, keepdims=True)).T

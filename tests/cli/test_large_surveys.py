@@ -76,7 +76,7 @@ def test_a_track_is_sampled_in_runs():
     files, _ = write(x, field, [0.2], ("x", "y", "mx", "my"))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sampling, "MOST_ROWS", 5000)
-        localgrid(f"map {files} -o a.lgm --inputs x,y --target mx,my --kernel curl-free")
+        localgrid(f"map {files} -o a.lgm --inputs x,y --target mx,my --kernel curl-free --lengthscale 1.2")
     gp = lg.load("a.lgm")
     assert gp.num_points == 12_000
     assert np.abs(gp(x[::50]).mean.numpy() - field[::50]).mean() < 0.03
