@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -58,6 +59,8 @@ def run(
     from ..models.occupancy_map import OccupancyMap
     from . import gridding, pictures, rasters, regions
 
+    # A stretched plane matters only near data, and those were warned about as they were added.
+    warnings.filterwarnings("ignore", "Some positions are over .* from the centre")
     gp = _open(map_file, device, scheduler)
     if (dims := gp._shape()[0] or 0) > 3:
         raise ValueError(f"{map_file} has {dims} inputs, and an export has at most 3. Use `localgrid predict`.")

@@ -31,10 +31,11 @@ def export(
 
 
 def report(output: Path, raster: Raster, content: str) -> None:
-    crs = raster.frame.crs
-    system = f"In {systems.label(crs)}" if crs else "With no coordinate system"
+    system = f", in {systems.label(raster.frame.crs)}" if raster.frame.crs else ""
     print(f"Wrote {output}: {_size(raster)} with the {content}.")
-    print(f"{system}: {raster.frame.spans(raster.area)}.")
+    print(f"It spans {raster.spans()}{system}.")
+    if not system and len(raster.axes) > 1 and not any(raster.frame.dates[:2]):
+        print("The map has no coordinate system. For a GIS to place it, name one with --crs.")
 
 
 def _size(raster: Raster) -> str:

@@ -38,7 +38,7 @@ def area(gp: AnyMap, frame: Frame, request: Request, cut: bool, margin: float = 
         found[:, 2] = level
     elif cut:
         found[:, 2:] = found[:, 2:].mean(0)
-    if np.isnan(frame.to_map(crossed(list(np.linspace(*found, 21).T)))).all():
+    if np.isnan(frame.to_map(crossed(list(np.linspace(found[0], found[1], 21).T)))).all():
         raise ValueError(f"There is no place with {frame.spans(found)} in this coordinate system. Check --bounds.")
     _warn_if_outside(frame, found, frame.extent(gp), frame.lengths(gp))
     return found
@@ -50,7 +50,7 @@ def raster(gp: AnyMap, frame: Frame, request: Request, cut: bool, bands: int) ->
         return Raster.over(frame, region, dividing_steps(frame, region, lengths, request.pixels), bands, snap=False)
     steps = default_steps(frame, region, lengths)
     if request.resolution is not None:
-        for axis, step in _steps(frame, request.resolution, np.count_nonzero(region[0] < region[1])).items():
+        for axis, step in _steps(frame, request.resolution, int(np.sum(region[0] < region[1]))).items():
             steps[axis] = step
     elif ((steps > lengths) & (region[0] < region[1])).any():
         print("Pixels are wider than the map's lengthscale, so they miss detail. --resolution gives finer ones.")

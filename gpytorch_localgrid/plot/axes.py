@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.colorbar import Colorbar
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..io.rasters.frame import Frame
 
@@ -74,4 +74,6 @@ def draw_deviations(figure: Figure, axes: Any, image: np.ndarray, **layout: Any)
     if np.nanmax(image) <= 10 * np.nanmin(image):
         return figure.colorbar(axes.imshow(image, cmap="magma", **layout), ax=axes)
     drawn = axes.imshow(image, cmap="magma", norm="log", **layout)
-    return figure.colorbar(drawn, ax=axes, ticks=LogLocator(subs=(1, 2, 5)), format="%g")
+    bar = figure.colorbar(drawn, ax=axes, ticks=LogLocator(subs=(1, 2, 5)), format="%g")
+    bar.ax.yaxis.set_minor_formatter(NullFormatter())
+    return bar

@@ -50,7 +50,7 @@ class Frame:
         if len(names) < 2 or any(dates[:2]):
             raise ValueError(f"--crs needs two inputs that are positions, and this map's are {', '.join(names)}.")
         crs = systems.from_option(option)
-        if systems.is_geocentric(crs):
+        if systems._parsed(crs).is_geocentric:
             raise ValueError(f"--crs {option} is Earth-centred, and a raster needs a geographic or projected system.")
         if coordinates.crs and not systems.same_positions(crs, coordinates.crs):
             names = (*(("x", "y") if systems.ellipsoid_of(crs) is None else ("longitude", "latitude")), *names[2:])
@@ -111,10 +111,15 @@ class Frame:
     def extent(self, gp: BaseMap[Any]) -> np.ndarray:
         """(2, d): a box around the data."""
         box = Coordinates.extent(gp)[:, self.order]
-        if self.transformed:
+        if self.transformed and self.geographic:  # PROJ looks out for the poles and the date line
             edges = self._transform(self.coordinates.crs, self.crs, lambda way: way.transform_bounds(*box[:, :2].flat))
             box[:, :2] = np.reshape(edges, (2, 2))
-            box[1, 0] += 360 * (self.geographic and box[1, 0] < box[0, 0])
+            box[1, 0] += 360 * (box[1, 0] < box[0, 0])
+        elif self.transformed:  # a projection may put the inside of a wide box further out than its edges
+            places = np.reshape(np.meshgrid(*np.linspace(box[0, :2], box[1, :2], 101).T), (2, -1))
+            moved = np.array(self._transform(self.coordinates.crs, self.crs, lambda way: way.transform(*places)))
+            moved = moved[:, np.isfinite(moved).all(0)]
+            box[:, :2] = moved.min(1, initial=np.inf), moved.max(1, initial=-np.inf)
         return box
 
     def lengths(self, gp: AnyMap) -> np.ndarray:
@@ -147,8 +152,14 @@ class Frame:
 
     def _check_crs(self, corners: np.ndarray) -> None:
         assert self.crs
-        if self.coordinates.crs:  # for its errors and warnings about datums and heights
-            systems.transform(corners.mean(0, keepdims=True), self.coordinates.crs, self.crs)
+        if own := self.coordinates.crs:
+            heights = [part for crs in (own, self.crs) for part in systems._parsed(crs).sub_crs_list[1:2]]
+            if len(heights) == 2 and not heights[0].equals(heights[1]):
+                raise ValueError(
+                    f"The map's heights are {heights[0].name!r}, and --crs does not convert them to "
+                    f"{heights[1].name!r}. Name only the horizontal system."
+                )
+            systems.transform(corners.mean(0, keepdims=True), own, self.crs)  # warns of unknown datums and of units
         elif self.geographic and (np.abs(corners) > [360, 90]).any():
             raise ValueError(
                 f"The map has no coordinate system, so --crs says which one it is in. {systems.label(self.crs)} is in "

@@ -102,7 +102,7 @@ class _WatchedFile(io.FileIO):
 
 def _describe(file: Any, raster: Raster, bands: dict[str, str]) -> None:
     file.update_tags(TIFFTAG_SOFTWARE=f"gpytorch_localgrid {__version__}")
-    file.update_tags(extent=_printable(raster.frame.spans(raster.area)))
+    file.update_tags(extent=_printable(raster.spans()))
     for number, (name, description) in enumerate(bands.items(), 1):
         file.set_band_description(number, _printable(name))
         file.update_tags(number, long_name=_printable(description))
@@ -119,10 +119,10 @@ def _check_crs(rasterio: Any, profile: dict[str, Any], shown: Path) -> None:
     with _quietly(rasterio), rasterio.MemoryFile() as memory:
         memory.open(width=1, height=1, **profile).close()
         with memory.open() as written:
-            if written.crs:
+            if written.crs and written.crs.is_projected == rasterio.CRS.from_user_input(profile["crs"]).is_projected:
                 return
     raise ValueError(
-        f"{shown}: GeoTIFF cannot hold the system {systems.label(profile['crs'])}. Write .nc, or choose with --crs."
+        f"{shown}: GeoTIFF cannot hold the system {systems.label(profile['crs'])}. Write .nc, or use another --crs."
     )
 
 

@@ -57,7 +57,9 @@ class Raster:
                 "for less with --bounds."
             )
         steps = np.where(area[0] < area[1], steps, 0)
-        for axis in np.flatnonzero((steps > 0) & (steps < _FINEST * np.abs(area).max(0))):
+        if frame.geographic and not snap:
+            starts[1] = min(starts[1], 90 - counts[1] * steps[1])
+        for axis in np.flatnonzero((steps > 0) & (steps < _FINEST * np.abs(area).max(0))).tolist():
             raise ValueError(
                 f"Pixels of {steps[axis]:g} cannot be told apart where {frame.names[axis]} is "
                 f"{frame.text(axis, area[1, axis])}. Give a wider --resolution."
@@ -78,6 +80,11 @@ class Raster:
     @property
     def num_blocks(self) -> int:
         return math.prod(-(-axis.count // side) for axis, side in zip(self.axes, self.block_shape, strict=True))
+
+    def spans(self) -> str:
+        """From edge to edge, but for dates from the first to the last."""
+        inward = np.abs([axis.step / 2 for axis in self.axes]) * self.frame.dates
+        return self.frame.spans(self.area + np.stack([inward, -inward]))
 
     def north_up(self) -> "Raster":
         """The same pixels, with the top row first."""

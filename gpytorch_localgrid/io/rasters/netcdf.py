@@ -89,8 +89,8 @@ def _meaning(frame: Frame, number: int) -> dict[str, str]:
         return {"axis": "XY"[number]}
     system = systems._horizontal(frame.crs)
     factor = system.axis_info[0].unit_conversion_factor
-    units = {"units": "m" if factor == 1 else f"{factor!r} m"} if system.is_projected else {}
-    return {"standard_name": f"projection_{'xy'[number]}_coordinate", "axis": "XY"[number], **units}
+    unit = {"units": "m" if factor == 1 else f"{factor!r} m"} if system.is_projected else {}
+    return {"standard_name": f"projection_{'xy'[number]}_coordinate", "axis": "XY"[number], **unit}
 
 
 def _define_crs(file: Any, raster: Raster) -> None:

@@ -16,7 +16,7 @@ _UNLIKE = 20  # axes that differ by this much, in both extent and lengthscale, a
 def default_steps(frame: Frame, area: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Round numbers that resolve the lengthscales, unless that takes very many pixels."""
     sizes = area[1] - area[0]
-    per_length, fewest, most = _DETAIL[np.count_nonzero(sizes)]
+    per_length, fewest, most = _DETAIL[int(np.count_nonzero(sizes))]
     if _square(frame, sizes, lengths):
         sizes, lengths = np.r_[[sizes[:2].max()] * 2, sizes[2:]], np.r_[[lengths[:2].min()] * 2, lengths[2:]]
     steps = np.where(sizes > 0, np.clip(lengths / per_length, sizes / most, sizes / fewest), 1)

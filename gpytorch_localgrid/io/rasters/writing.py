@@ -35,7 +35,7 @@ def write_field(path: Path, raster: Raster, targets: list[str], answer: Answerer
     How small the deviations get is known only once they are computed. So it starts again in float64 at the first
     block that needs it.
     """
-    bands = {}
+    bands: dict[str, str] = {}
     for target in targets:
         prefix = f"{target}_" * (len(targets) > 1)
         bands |= {f"{prefix}mean": f"mean of {target}", f"{prefix}std": f"standard deviation of {target}"}
@@ -68,7 +68,7 @@ def write_occupancy(
 
 def warn_of_trend(gp: AnyMap, raster: Raster) -> None:
     """Once for the whole raster, from a sample of it."""
-    samples = [np.linspace(*axis.centres(slice(0, 1)), axis.end - axis.step / 2, 50) for axis in raster.axes]
+    samples = [np.linspace(axis.start + axis.step / 2, axis.end - axis.step / 2, 50) for axis in raster.axes]
     x = raster.frame.to_map(crossed(samples))
     x = x[~np.isnan(x[:, 0])]
     if len(x) and (trend := _extrapolated(gp, x)) and (share := trend.doubtful.any(1).mean()):
