@@ -15,11 +15,13 @@ import pandas as pd
 from .columns import Contents, evident_marker
 from .dates import Calendar, at_clock, has_zone, is_clock, is_date, possible_orders
 from .options import TableOptions
-from .spelling import MISSING, Spelling, is_missing
+from .spelling import MISSING, is_missing
 
 CHUNK_ROWS = 200_000
+_CHUNK_CELLS = 2_000_000
 SAMPLE_ROWS = 10_000
 SUMMARY = r"(?i)\b((grand |sub)?totals?|sum|average|mean|summe|gesamt)\b:?"
+_POSITION = re.compile(r"(?i)([xy]|lat|latitude|long?|longitude|easting|northing|2)\b")
 _LARGEST = 1e30  # that of models.inputs, which would import torch
 
 
@@ -52,8 +54,8 @@ class Table(ABC):
     @cached_property
     def contents(self) -> Contents:
         found = Contents.of(self._sample(), self.columns, self.markers, self.separator, self.options.decimal)
-        if not self.options.decimal and Spelling(",") in found.spellings:
-            self.note("its numbers have decimal commas.")
+        for text in found.notes:
+            self.note(text)
         return found
 
     @cached_property
@@ -71,7 +73,7 @@ class Table(ABC):
     def numeric_columns(self) -> list[str]:
         """The named columns that mostly hold numbers, for guessing their roles.
 
-        True and false count only where the numbers would not make a map of a plane, and dates where they make none.
+        Dates count only where the numbers give no input, and true and false where they give no target.
         """
         if set(self.contents.kinds) == {"empty"} and self._sample().empty:
             raise ValueError(f"{self.path} has a header but no rows.")
@@ -85,7 +87,8 @@ class Table(ABC):
         numbers = [name for name, kind in named if kind == "number"]
         if len(numbers) == 1 and (dates := [name for name, kind in named if kind == "date"]):
             return dates + numbers
-        return numbers + [name for name, kind in named if kind == "truth" and len(numbers) < 3]
+        untargeted = len(numbers) < 2 or _POSITION.match(numbers[-1])
+        return numbers + [name for name, kind in named if kind == "truth" and (untargeted or "occup" in name.lower())]
 
     def check_not_a_summary(self, chunk: pd.DataFrame) -> None:
         """A spreadsheet's last row is often a total, which would pass for a measurement."""
@@ -154,6 +157,11 @@ class Table(ABC):
     def place(self, cells: pd.Series, name: str) -> str:
         others = ", ".join(map(str, cells.index[1:6])) + (", ..." if len(cells) > 6 else "")
         return f"{self.path}, line {cells.index[0]}{f' (also {others})' if others else ''}, column {name!r}"
+
+    @property
+    def _chunk_rows(self) -> int:
+        """Fewer in a wide table, for chunks with all their cells as objects."""
+        return min(CHUNK_ROWS, _CHUNK_CELLS // len(self.columns) + 1)
 
     def _sample(self) -> pd.DataFrame:
         return next(self.chunks(), pd.DataFrame()).iloc[:SAMPLE_ROWS]

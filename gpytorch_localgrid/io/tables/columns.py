@@ -3,17 +3,20 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from .dates import is_clock, is_date, is_whole_day
+from .dates import is_clock, is_compact, is_date, is_whole_day
 from .spelling import Spelling, is_missing, is_quantity, is_truth, spellings
 
 Kind = Literal["date", "clock", "number", "truth", "text", "empty"]
 _TESTS: dict[Kind, Any] = {"date": is_date, "clock": is_clock, "number": is_quantity, "truth": is_truth}
 _TIME = re.compile(r"time|zeit|heure|hora|utc|^\d+$", re.I)
+_DATE = re.compile(r"date|datum|day|fecha", re.I)
+_DAY_COUNT = re.compile(r"[2-4]\d{4}([.,]\d+)?")
 _USUAL_MARKERS = (
     -999999, -99999, -32768, -32767, -9999.99, -9999.9, -9999, -999.99, -999.9, -999.25, -999, -99.99, -99.9, -99,
     999.9, 9999, 9999.9, 32767, 65535, 99999, 999999,
@@ -26,6 +29,7 @@ class Contents:
     spellings: list[Spelling]
     decimal: str  # of the file as a whole
     timed: set[int]  # the dates whose time of day is in the next column
+    notes: list[str]
 
     @classmethod
     def of(
@@ -37,12 +41,19 @@ class Contents:
         decimal: str | None,
     ) -> "Contents":
         cells = [_present(sample[number], markers) if number in sample else [] for number in range(len(names))]
-        kinds = [_kind(column) for column in cells]
+        kinds, notes = list(map(_kind, cells, names)), list[str]()
         if decimal:
             found = [Spelling(decimal)] * len(names)
         else:
             numbers = [column if kind == "number" else [] for column, kind in zip(cells, kinds, strict=True)]
             found, decimal = spellings(numbers, separator)
+            commas = (column for column, each in zip(numbers, found, strict=True) if each.decimal == ",")
+            notes += ["its numbers have decimal commas."] * any("," in str(cell) for cell in chain(*commas))
+        notes += [
+            f"column {name!r} seems to hold a spreadsheet's day counts. They are read as plain numbers, not as dates."
+            for name, column in zip(names, cells, strict=True)
+            if _DATE.search(name) and column and all(_DAY_COUNT.fullmatch(str(cell).strip()) for cell in column)
+        ]
         timed = {
             number
             for number, name in enumerate(names[1:])
@@ -50,7 +61,7 @@ class Contents:
             and _TIME.search(name)
             and all(map(is_whole_day, cells[number]))
         }
-        return cls(kinds, found, decimal, timed)
+        return cls(kinds, found, decimal, timed, notes)
 
 
 def _present(cells: pd.Series, markers: Collection[str]) -> list[Any]:
@@ -59,8 +70,10 @@ def _present(cells: pd.Series, markers: Collection[str]) -> list[Any]:
     return [cell for cell in cells.tolist() if not is_missing(cell, markers)]
 
 
-def _kind(cells: list[Any]) -> Kind:
+def _kind(cells: list[Any], name: str) -> Kind:
     spread = cells[:: len(cells) // 200 + 1]
+    if spread and _DATE.search(name) and all(map(is_compact, spread)):
+        return "date"
     kinds = (kind for kind, test in _TESTS.items() if 2 * sum(map(test, spread)) > len(spread))
     return next(kinds, "text") if spread else "empty"
 

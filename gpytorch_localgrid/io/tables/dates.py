@@ -40,6 +40,11 @@ def is_date(cell: Any) -> bool:
     return isinstance(cell, date)
 
 
+def is_compact(cell: Any) -> bool:
+    """As in 20240331, which could also be a number."""
+    return re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d", str(cell).strip()) is not None
+
+
 def is_clock(cell: Any) -> bool:
     """A time of day with no date."""
     return isinstance(cell, time) or (isinstance(cell, str) and re.fullmatch(_CLOCK, cell.strip(), re.I) is not None)
@@ -72,7 +77,7 @@ def possible_orders(cells: Iterable[Any]) -> tuple[str, ...]:
                 return ("dmy",)
             if len(orders) == 1:
                 break
-        elif is_date(cell):
+        elif is_date(cell) or is_compact(cell):
             return ()
     return orders
 
@@ -88,7 +93,7 @@ class Calendar:
         if isinstance(cell, date):
             return self._seconds(cell if isinstance(cell, datetime) else datetime.combine(cell, time()))
         text = str(cell).strip()
-        if _ISO.fullmatch(text):
+        if _ISO.fullmatch(text) or is_compact(text):
             try:
                 moment = datetime.fromisoformat(text)
             except ValueError:

@@ -12,7 +12,11 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
-_OTHER_TEXT = {"JSON": r'\{\s*"|\[\s*[{\[]', "HTML or XML": r"(?i)<(\?xml|!doctype|html|table)"}
+_OTHER_TEXT = {
+    "JSON": r'\{\s*"|\[\s*[{\[]',
+    "HTML or XML": r"(?i)<(\?xml|!doctype|html|table)",
+    "an Esri ASCII grid": r"(?i)ncols\s+\d",
+}
 
 
 class Encoding(NamedTuple):

@@ -51,8 +51,8 @@ def find_header(rows: list[Row], markers: Collection[str], loose: bool = False) 
     counts = [(sum(map(is_value, cells)), sum(not is_missing(cell, markers) for cell in cells)) for cells in columns]
     valued = [number for number, (values, present) in enumerate(counts) if values and 2 * values >= present]
     if not valued:
-        names = max(rows, key=lambda row: len(_filled(row.cells)))
-        return Header(names, names.line + 1, len(names.cells), [])
+        fullest = max(rows, key=lambda row: len(_filled(row.cells)))
+        return Header(fullest, fullest.line + 1, len(fullest.cells), [])
     always = [number for number in valued if counts[number][0] == max(counts)[0]]
     first = next((place for place, row in enumerate(rows) if _holds_values(row.cells, always)), 0)
     if first and rows[first - 1].cells == ["", *map(str, range(width - 1))]:  # from pandas, with its index
@@ -106,7 +106,7 @@ def _best_names(above: list[Row], valued: list[int], width: int, markers: Collec
         chosen = [cell for number, cell in enumerate(cells) if number in valued or len(cells) != width]
         numbers = [cell for cell in chosen if is_number(cell) or is_date(cell)]
         words = sum(not is_missing(cell, markers) for cell in chosen) - len(numbers)
-        whole = all(str(cell).strip().isdecimal() for cell in numbers)
+        whole = all(str(cell).strip().isdecimal() or (is_date(cell) and words > 1) for cell in numbers)
         return whole and words > len(numbers) - (words > 1) and len(_filled(cells)) >= min(2, len(valued))
 
     return max((row for row in above if could_be_names(row.cells)), key=merit, default=None)

@@ -40,15 +40,18 @@ class ParquetTable(base.Table):
     def chunks(self, part: range | None = None, names: Sequence[str] | None = None) -> Iterator[pd.DataFrame]:
         groups = range(len(self._firsts) - 1) if part is None else part
         plain = sorted(set(map(self.position, names or [])))
-        return self._chunks(groups, base.CHUNK_ROWS, plain if all(map(self._is_plain, plain)) else [])
+        if plain and all(map(self._is_plain, plain)):
+            return self._chunks(groups, base.CHUNK_ROWS, plain)
+        return self._chunks(groups, self._chunk_rows, [])
 
     def _sample(self) -> pd.DataFrame:
-        return next(self._chunks(range(len(self._firsts) - 1), base.SAMPLE_ROWS, []), pd.DataFrame())
+        size = min(base.SAMPLE_ROWS, self._chunk_rows)
+        return next(self._chunks(range(len(self._firsts) - 1), size, []), pd.DataFrame())
 
     def _is_plain(self, number: int) -> bool:
         kind, name = str(self.schema.types[number]), self.schema.names[number]
-        whole = kind.startswith("timestamp") and number not in self.contents.timed
-        return (whole or kind.startswith(("int", "uint", "float", "double"))) and self.schema.names.count(name) == 1
+        plain = ("timestamp",) if self.contents.kinds[number] == "date" else ("int", "uint", "float", "double")
+        return kind.startswith(plain) and number not in self.contents.timed and self.schema.names.count(name) == 1
 
     def _chunks(self, groups: range, size: int, plain: list[int]) -> Iterator[pd.DataFrame]:
         first, names = self._firsts[groups.start], [self.schema.names[number] for number in plain]

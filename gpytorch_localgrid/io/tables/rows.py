@@ -8,15 +8,14 @@ from typing import Any
 import pandas as pd
 
 from ..._errors import counted
-from . import base
+from .base import Table
 from .header import Header, Row, is_blank, is_value
 from .spelling import SPREADSHEET_ERRORS
 
 COMMENT = re.compile(r"\s*(#+|//+|%+|```)")
-_CHUNK_CELLS = 2_000_000
 
 
-class RowTable(base.Table):
+class RowTable(Table):
     """Without a header, the columns are called 1, 2, 3 and so on."""
 
     _ragged = False  # whether a row may end early
@@ -39,10 +38,6 @@ class RowTable(base.Table):
         if lines:
             names = f"line {self._model} names the columns" if header.names else "there is no header"
             self.note(f"{names}; passed over {counted(len(lines), 'line')} of titles, comments or units.")
-
-    @property
-    def _chunk_rows(self) -> int:
-        return min(base.CHUNK_ROWS, _CHUNK_CELLS // len(self.columns) + 1)
 
     def _frame(self, rows: Iterable[tuple[int, list[Any]]], count: bool = True) -> pd.DataFrame:
         """Of the rows that hold data."""

@@ -116,7 +116,7 @@ def spellings(columns: Sequence[Sequence[Any]], separator: str | None) -> tuple[
 
     A column's own numbers decide first, then those of the other columns, and then the separator.
     """
-    texts = [[cell.strip() for cell in cells if isinstance(cell, str)] for cells in columns]
+    texts = [[str(cell).strip() for cell in cells if isinstance(cell, str | int)] for cells in columns]
     marks = [_shown_mark(cells) for cells in texts]
     shown = set(marks) - {""}
     usual = min(shown) if len(shown) == 1 else "," if separator == ";" else "."

@@ -62,12 +62,18 @@ def test_a_number_that_a_spreadsheet_made_into_a_date_is_refused(saved):
         numbers(saved(workbook(a=[["x", "z"], [1, 2], [2, 3], [3, date(2024, 5, 1)]])))
 
 
+def test_text_among_whole_numbers_can_be_ambiguous(saved):
+    with pytest.raises(ValueError, match=r"line 2.*'1.200' could be"):
+        numbers(saved(workbook(a=[["x", "z"], [1, "1.200"], [2, 950]])))
+
+
 def test_the_types_of_parquet(saved):
     noon = pd.Timestamp("2024-03-17 13:00", tz="Europe/Berlin")
     columns = {
         "zoned": pa.array([noon], pa.timestamp("ns", "Europe/Berlin")),
         "naive": pa.array([datetime(2024, 3, 17, 12, 0, 0, 250_000)], pa.timestamp("ms")),
         "day": [date(2024, 3, 17)],
+        "date": [20240317],
         "decimal": [Decimal("1.25")],
         "single": pa.array([0.5], pa.float32()),
         "truth": [True],
@@ -75,9 +81,9 @@ def test_the_types_of_parquet(saved):
         "list": [[1, 2]],
     }
     table = saved(parquet(columns))
-    expected = [NOON, NOON + 0.25, NOON - 43200, 1.25, 0.5, 1, 2.5]
+    expected = [NOON, NOON + 0.25, NOON - 43200, NOON - 43200, 1.25, 0.5, 1, 2.5]
     assert [numbers(table, [name])[0][0] for name in list(columns)[:-1]] == expected
-    assert [name for name in columns if table.is_date(name)] == ["zoned", "naive", "day"]
+    assert [name for name in columns if table.is_date(name)] == ["zoned", "naive", "day", "date"]
 
 
 def test_row_groups_are_parts(saved, small_pieces):

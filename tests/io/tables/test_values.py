@@ -67,6 +67,11 @@ def test_the_first_rows_decide_the_decimal_mark_for_every_part(saved, small_piec
         column(saved(listed(["0,5"] * 9 + ["1.5"] * 9)))
 
 
+def test_decimal_commas_are_noted_where_there_are_any(saved):
+    tables = (saved(listed([cell])) for cell in ("1,234", "1"))
+    assert [(column(table), len(table.notes)) for table in tables] == [([1.234], 1), ([1], 0)]
+
+
 def test_missing_values(saved, small_pieces):
     content = listed(["1,5", "", "NA", " n/a", "#DIV/0!", "-", "NULL", "3,4e38", "-999,90", "ERR", "2"])
     values = column(saved(content, missing=("-999.9", "err")), skip_invalid=True)
@@ -95,7 +100,9 @@ def test_an_evident_marker_is_pointed_out(saved, cells, noted):
     [
         ("t,z\n2024-01-01,1\n", ["t", "z"]),
         ("t,x,y,z,ok\n2024-01-01,1,2,3,true\n", ["x", "y", "z"]),
-        ("x,y,occupied\n1,2,True\n", ["x", "y", "occupied"]),
+        ("x,y,wall\n1,2,True\n", ["x", "y", "wall"]),
+        ("x,y,z,occupied\n1,2,3,True\n", ["x", "y", "z", "occupied"]),
+        ("t,value,valid\n1,2,True\n", ["t", "value"]),
     ],
 )
 def test_dates_and_truth_values_get_a_role_only_where_one_is_open(saved, content, names):
@@ -129,6 +136,13 @@ def test_spellings_of_a_date(saved, cell):
 )
 def test_times(saved, content, expected):
     assert column(saved(content)) == expected
+
+
+def test_numbers_in_a_column_named_date(saved):
+    assert column(saved("date,z\n20240317,1\n"), "date") == [utc(2024, 3, 17)]
+    assert column(saved("x,z\n20240317,1\n")) == [20240317]
+    assert column(table := saved("date,z\n45368,1\n"), "date") == [45368]
+    assert "spreadsheet's day counts" in table.notes[0]
 
 
 def test_a_date_and_a_time_between_spaces_stay_together(saved):
