@@ -162,6 +162,8 @@ class IFOMContent:
         stored.check_counts(summary, dims)
         vector, weights = (stored.tensor(tensors, name, *layout.shape) for name in ("vector", "weights"))
         stencils = stored.tensor(tensors, "stencils", *[None] * dims, *layout.shape)
+        if stencils.numel() and max(stencils.max(), -stencils.min()) > 1.001 * stencils[(0,) * dims].max():
+            raise ValueError("The stored stencils are no information matrix: the greatest entry is off the diagonal.")
         content = cls(modules, layout, halo, device, stored.machine_memory(), tuple(stencils.shape[:dims]))
         kernel = content._kernel_values().cpu()
         if (kernel - stored.tensor(tensors, "kernel", len(kernel)).cpu()).abs().max() > 1e-5:

@@ -252,6 +252,7 @@ KERNEL = ("modules", "covar_module")
         ("gmrf-loop", ("settings", "domain", "periods"), [10**13], "too large to open here.*nodes"),
         ("gmrf-mesh", "cells", "shifted", "does not have"),
         ("ifom", ("settings", "layout", "shape"), [10**6, 10**6], "vector is"),
+        ("ifom", "stencils", "transposed", "no information matrix"),
         ("magnetic", ("settings", "content", "design", "gradient"), False, "other outputs"),
         ("pitc", ("settings", "num_paths"), 10**9, "information is"),
         ("slam-waypoints", ("settings", "options", "capacity"), 10**10, "capacity must be"),
