@@ -1,4 +1,7 @@
-"""The library's own warning and error types."""
+"""The library's own warning and error types, and the limit on numbers."""
+
+# Larger numbers would overflow once squared, and are in practice "no data" markers such as 3.4e38.
+LARGEST = 1e30
 
 
 class AccuracyWarning(UserWarning):

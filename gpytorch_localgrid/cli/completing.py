@@ -78,11 +78,11 @@ class Job(NamedTuple):
     def _streamed(self, draft: Draft) -> tuple[AnyMap, dict[int, Survey]]:
         """The map of all rows but the held-out ones, and those."""
         gp, last, done, held = _emptied(draft.gp), self._last_held_key(), 0, []
-        with progress(f"Adding {counted(self.sample.count, 'measurement')}") as show:
+        with progress(f"Adding {counted(self.sample.total, 'measurement')}") as show:
             for batch in self._files(draft).batches():
                 gp.update(*batch.rows(batch.keys > last).measurements)
                 held.append(batch.rows(batch.keys <= last))
-                show(done := done + len(batch.x), self.sample.count)
+                show(done := done + len(batch.x), self.sample.total)
         steps.solve(gp)
         return gp, {self.sample.files.reading.run: Survey.joined(held)}
 

@@ -65,7 +65,7 @@ def checked(tables: list[Table], reading: Reading, deviations: list[list[float]]
 def sample(files: SurveyFiles, choose: sampling.Choose | None, fold: sampling.Fold) -> sampling.Sample:
     with progress("Reading"):
         drawn = sampling.draw(files, choose, fold)
-    _report(drawn.files, drawn.count, drawn.skipped, drawn.rows.poses)
+    _report(drawn.files, drawn.total, drawn.skipped, drawn.rows.poses)
     assert drawn.files.reading.coordinates
     if description := drawn.files.reading.coordinates.describe():
         print(description)

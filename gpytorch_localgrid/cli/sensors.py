@@ -75,5 +75,5 @@ class ReaderOptions:
         return ScanOptions(self.poses, camera, self.depth_scale, self.sensor_max, self.world_frame, bag)
 
 
-def by_flag(*groups: BeamOptions | ReaderOptions) -> dict[str, object]:
+def by_flag(*groups: object) -> dict[str, object]:
     return {f"--{name.replace('_', '-')}": value for group in groups for name, value in vars(group).items()}

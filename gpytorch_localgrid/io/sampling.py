@@ -1,7 +1,9 @@
 """The rows that a map is fitted to: all of them, or of a large survey a sample that shows the field at every scale."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,16 +27,16 @@ def fold_here(function: Callable[[Part], Any], parts: Sequence[Part], combine: C
 
 
 class Sample(NamedTuple):
-    """`count` and `skipped` are of the whole survey. `rows` keep their order."""
+    """`total` and `skipped` are of the whole survey. `rows` keep their order."""
 
     files: SurveyFiles
     rows: Survey
-    count: int
+    total: int
     skipped: int
 
     @property
     def complete(self) -> bool:
-        return len(self.rows.x) == self.count
+        return len(self.rows.x) == self.total
 
 
 class _Tally(NamedTuple):
@@ -43,25 +45,29 @@ class _Tally(NamedTuple):
     rows: Survey
     scores: np.ndarray
     extremes: Survey
-    count: int
+    total: int
     skipped: int
+    notes: dict[tuple[int, str], str]  # of the tables, by the file and their words
 
 
 def draw(files: SurveyFiles, choose: Choose | None, fold: Fold = fold_here) -> Sample:
     """Read all rows, keep a uniform sample, and `choose` the coordinates if the map is new."""
     if files.reading.columns.group:
         whole = next(files.batches(), None)
-        tally = whole and _Tally(whole, whole.keys, whole.rows(slice(0)), len(whole.x), whole.skipped)
+        tally = whole and _Tally(whole, whole.keys, whole.rows(slice(0)), len(whole.x), whole.skipped, {})
     else:
         tally = fold(functools.partial(_tally, _key), files.parts(), _combined)
-    files.check_not_empty(*(tally[-2:] if tally else (0, 0)))
+    files.check_not_empty(*((tally.total, tally.skipped) if tally else (0, 0)))
     assert tally
+    for (file, words), note in tally.notes.items():
+        if words not in map(_words, (table := files.tables[file]).notes):  # it was made on a worker's copy
+            table.notes.append(note + " That is from one part of the file." * (len(table.parts()) > 1))
     rows = tally.rows
     if choose:
         files = files.changed(coordinates=_coordinates(files, rows, tally.extremes, choose))
         own = zip(files.tables, np.split(rows.x, rows.files.searchsorted(range(1, len(files.tables)))), strict=True)
         rows = rows._replace(x=np.concatenate([files.reading.placed(x, table) for table, x in own if len(x)]))
-    return Sample(files, rows, tally.count, tally.skipped)
+    return Sample(files, rows, tally.total, tally.skipped)
 
 
 def focused(uniform: Sample, above: float, fold: Fold = fold_here) -> Survey:
@@ -80,7 +86,8 @@ def focused(uniform: Sample, above: float, fold: Fold = fold_here) -> Survey:
     return tally.rows.rows(np.isfinite(tally.scores))
 
 
-class _Nearness(NamedTuple):
+@dataclass(frozen=True)
+class _Nearness:
     centres: np.ndarray
     radii: np.ndarray  # within which each has the same number of rows
     scales: np.ndarray
@@ -99,10 +106,13 @@ def _key(rows: Survey) -> np.ndarray:
 
 
 def _tally(score: Callable[[Survey], np.ndarray], part: Part) -> _Tally | None:
-    tallies: Iterable[Any] = (
-        _Tally(rows, score(rows), _ends(rows), len(rows.x), rows.skipped) for rows in part.chunks()
-    )
-    return functools.reduce(_combined, tallies, None)
+    chunks = (_Tally(rows, score(rows), _ends(rows), len(rows.x), rows.skipped, {}) for rows in part.chunks())
+    tally = functools.reduce(_combined, chunks, None)
+    return tally and tally._replace(notes={(part.file, _words(note)): note for note in part.table.notes})
+
+
+def _words(note: str) -> str:
+    return re.sub(r"[\d,]+", "", note)
 
 
 def _combined(first: _Tally | None, second: _Tally | None) -> _Tally | None:
@@ -117,7 +127,8 @@ def _combined(first: _Tally | None, second: _Tally | None) -> _Tally | None:
     cut = len(first.scores)
     rows = Survey.joined([first.rows.rows(kept[:cut]), second.rows.rows(kept[cut:])])
     extremes = _ends(Survey.joined([first.extremes, second.extremes]))
-    return _Tally(rows, scores[kept], extremes, first.count + second.count, first.skipped + second.skipped)
+    counts = first.total + second.total, first.skipped + second.skipped
+    return _Tally(rows, scores[kept], extremes, *counts, second.notes | first.notes)
 
 
 def _ends(rows: Survey) -> Survey:

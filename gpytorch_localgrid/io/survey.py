@@ -56,8 +56,6 @@ class Columns:
             raise ValueError(
                 f"Cannot tell which columns of {table.path} to map; it has {', '.join(table.columns)}. "
                 "Name 1 to 3 numeric ones with --inputs, and the measured one with --target."
-                + " If its first line is a title, remove it."
-                * (table.columns.count("") > 1)
             )
         inputs = inputs or spare
         columns = cls(inputs, targets, noise, group, quaternion, list(filter(table.is_date, inputs)))

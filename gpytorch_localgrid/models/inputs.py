@@ -9,10 +9,8 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from .._errors import AccuracyWarning
+from .._errors import LARGEST, AccuracyWarning
 
-# Larger numbers would overflow once squared, and are in practice "no data" markers such as 3.4e38.
-LARGEST = 1e30
 _LEAST_NOISE = 1e-100
 
 

@@ -107,7 +107,7 @@ def test_a_sample_is_the_same_in_any_grouping_and_survives_a_parked_sensor(tmp_p
         return combine(combine(a, b), combine(c, d))
 
     here, there = (sampling.draw(files, None, fold) for fold in (sampling.fold_here, in_pairs))
-    assert (here.count, len(here.rows.x)) == (4000, 1000)
+    assert (here.total, len(here.rows.x)) == (4000, 1000)
     assert np.array_equal(here.rows.y, there.rows.y)
     focused = sampling.focused(here, 0.01)
     assert focused.keys.min() > 0.01

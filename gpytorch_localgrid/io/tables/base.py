@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._errors import LARGEST
 from .columns import Contents, evident_marker
 from .dates import Calendar, at_clock, has_zone, is_clock, is_date, possible_orders
 from .options import TableOptions
@@ -22,7 +23,6 @@ _CHUNK_CELLS = 2_000_000
 SAMPLE_ROWS = 10_000
 SUMMARY = r"(?i)\b((grand |sub)?totals?|sum|average|mean|summe|gesamt)\b:?"
 _POSITION = re.compile(r"(?i)([xy]|lat|latitude|long?|longitude|easting|northing|2)\b")
-_LARGEST = 1e30  # that of models.inputs, which would import torch
 
 
 class Table(ABC):
@@ -126,7 +126,7 @@ class Table(ABC):
         for place, name in enumerate(names):
             cells = chunk[self.position(name)]
             column = cells.to_numpy(float) if cells.dtype.kind in "fiub" else self._parse(chunk, name)
-            bad = ~(np.abs(column) < _LARGEST) | ((column <= 0) & (name == positive)) | self._marked(column)
+            bad = ~(np.abs(column) < LARGEST) | ((column <= 0) & (name == positive)) | self._marked(column)
             if bad.any() and not skip_invalid:
                 cell, kind = str(cells[bad].iloc[0]).strip(), "positive" if name == positive else "finite"
                 missing = np.isnan(column[bad][0]) or self._marked(column[bad])[0]

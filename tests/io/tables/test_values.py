@@ -3,9 +3,6 @@ from datetime import UTC, datetime
 
 import pytest
 
-from gpytorch_localgrid.io.tables import base
-from gpytorch_localgrid.models.inputs import LARGEST
-
 from .reading import numbers
 
 
@@ -78,7 +75,6 @@ def test_missing_values(saved, small_pieces):
     assert (values[0], values[-1], sum(map(math.isnan, values))) == (1.5, 2, 9)
     with pytest.raises(ValueError, match="line 3, column 'x': a value is missing"):
         column(saved(listed([1, -9999]), missing=("-9999",)))
-    assert base._LARGEST == LARGEST
 
 
 def test_a_noise_must_be_positive(saved):
