@@ -105,6 +105,8 @@ def test_default_resolution_and_pixels():
     localgrid("export a.lgm -o a.tif --pixels 20 --bounds 1,11,2,6.9")
     values, transform, _ = band("a.tif")
     assert (values.shape, transform) == ((10, 20), rasterio.Affine(0.5, 0, 1, 0, -0.5, 7))
+    saved(SPOTS, length=500.0)
+    assert "x from 0 to 14," in localgrid("export a.lgm -o a.tif --resolution 1")
     saved(SPOTS[:1])
     assert "x from 1.2 to 5.3" in localgrid("export a.lgm -o a.tif --resolution 0.1")
 

@@ -137,12 +137,15 @@ class Frame:
         return nudge / np.linalg.norm((beside - here) / lengths, axis=1)
 
     def area(self, gp: AnyMap, margin: float, axes: slice = slice(None)) -> np.ndarray:
-        """The extent on some axes, with a margin as a share of its size, and at least a few lengthscales wide."""
+        """The extent on some axes, with a margin as a share of its size. A very narrow one gets a few lengthscales.
+
+        A picture, which has a margin, is widened sooner than a raster, which should keep to the survey.
+        """
         (low, high), lengths = self.extent(gp), self.lengths(gp)
         if not np.isfinite([low[axes], high[axes]]).all():
             raise ValueError(f"Not all of the map has a place in {systems.label(str(self.crs))}. Choose with --bounds.")
         with np.errstate(invalid="ignore"):
-            extra = np.where(high - low > 0.1 * lengths, margin * (high - low), 2 * lengths)
+            extra = np.where(high - low > (0.1 if margin else 1e-3) * lengths, margin * (high - low), 2 * lengths)
             if self.geographic:
                 extra[0] = min(extra[0], max(360 - (high - low)[0], 0) / 2)
             area = np.stack([low - extra, high + extra])
