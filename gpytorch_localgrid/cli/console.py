@@ -46,7 +46,7 @@ def _is_numerical(error: RuntimeError) -> bool:
     from linear_operator.utils.errors import NotPSDError
     from torch import linalg
 
-    return isinstance(error, NotPSDError | linalg.LinAlgError)  # type: ignore[attr-defined]
+    return isinstance(error, NotPSDError | linalg.LinAlgError)
 
 
 @contextmanager
