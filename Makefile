@@ -29,6 +29,11 @@ bench: $(VENV)/.extra-bench
 	$(BIN)/python benchmarks/arrays.py
 	$(BIN)/python benchmarks/slam.py cost
 	$(BIN)/python benchmarks/slam.py coverage
+	$(BIN)/python benchmarks/localization.py stability
+	$(BIN)/python benchmarks/localization.py timing
+	$(BIN)/python benchmarks/tables.py
+	$(BIN)/python benchmarks/exports.py
+	$(BIN)/python benchmarks/cluster.py
 
 $(VENV)/.core: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=...")'
