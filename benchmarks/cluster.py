@@ -127,4 +127,4 @@ def main(points):
 
 
 if __name__ == "__main__":
-    main(int(float(sys.argv[1])) if len(sys.argv) > 1 else 8_000_000)
+    main(int(float(sys.argv[1])) if len(sys.argv) > 1 else 6_000_000)

@@ -78,8 +78,8 @@ def _check(gp: Any, path: Path) -> None:
     """Fail now, and not after the work."""
     if not isinstance(gp, LocalGridGP | GMRF):
         raise TypeError(
-            f"Only a LocalGridGP or a GMRF can be built on a cluster, not a {type(gp).__name__}. Build a map of each "
-            "part of the data, and merge those."
+            f"Only a LocalGridGP or a GMRF can be built on a cluster, and no {type(gp).__name__}. Build a map of "
+            "each part of the data, and merge those."
         )
     if gp.num_points:
         raise ValueError(
@@ -133,10 +133,7 @@ class _Build:
         if len(lattices) > 1:
             raise _disagreement(lattices)
         for lattice in lattices:
-            content = self._template.content(lattice.dims, lattice.outputs, lattice)
-            outline._content = outline._new_content(
-                lattice.dims, lattice.outputs, [f.basis.steps for f in content.fields]
-            )
+            outline._content = outline._new_content(lattice.dims, lattice.outputs, list(map(np.array, lattice.steps)))
         for summary in summaries:
             if summary.count:
                 outline._content._count(summary.count, *summary.bounds)

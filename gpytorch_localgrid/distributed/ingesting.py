@@ -95,7 +95,9 @@ class Ingested:
 
 
 def ingest(template: Template, partition: Any, skip_invalid: bool) -> Ingested:
-    summary, sums, blocks = Summary(), [], []
+    summary = Summary()
+    sums: list[Accumulator] = []
+    blocks: list[TileIndex] = []
     with relay.caught() as summary.messages:
         for pieces in _read(template, partition, skip_invalid, summary):
             lattice = summary.lattice
@@ -137,13 +139,13 @@ def combine(layer: Layer, complete: bool, *pieces: Piece) -> tuple[Piece, list[s
 
 def _read(template: Template, partition: Any, skip_invalid: bool, summary: Summary) -> Iterator[list[Piece]]:
     """Yields the points of each chunk, as a piece for each layer, and keeps the summary up to date."""
-    shape, device = template.new_map()._shape(), torch.device("cpu")
+    dims, outputs = template.new_map()._shape()
     for chunk in partitions.chunks(partition):
-        batch = inputs.read_batch(*chunk, *shape, device, skip_invalid)
+        batch = inputs.read_batch(*chunk, dims, outputs, torch.device("cpu"), skip_invalid)
         summary.skipped += batch.skipped
         if len(batch.x):
-            shape = batch.x.shape[1], batch.y.shape[1]
-            content = template.content(*shape, summary.lattice)
+            dims, outputs = batch.x.shape[1], batch.y.shape[1]
+            content = template.content(dims, outputs, summary.lattice)
             summary.lattice, summary.count = Lattice.of(content), summary.count + len(batch.x)
             corners = [*summary.bounds, batch.low, batch.high]
             summary.bounds = [np.min(corners, 0).tolist(), np.max(corners, 0).tolist()]

@@ -36,7 +36,7 @@ class Box:
 
     def meets(self, other: "Box") -> np.ndarray:
         """The other may be a stack of boxes."""
-        return ((self.low < other.high) & (other.low < self.high)).all(-1)
+        return np.asarray(((self.low < other.high) & (other.low < self.high)).all(-1))
 
     def covers(self, other: "Box") -> bool:
         return bool(((self.low <= other.low) & (other.high <= self.high)).all())

@@ -145,7 +145,7 @@ def _correct(
     with relay.caught():  # what is left unsolved here shows in the next sweep
         with_enough_jitter(store, lambda: batch.solve(store, own, within=within, defer=lambda _: None))
     change = Table(tiles, (store.weights - start)[1 : len(tiles) + 1].numpy())
-    moved = change.rows.any(1)
+    moved = np.count_nonzero(change.rows, axis=1) > 0
     correction = total(box.grown(halo), before, Piece(weights=change.where(moved)))
     return Step(correction, (bool(moved.any()), store.jitter))
 

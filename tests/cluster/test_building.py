@@ -93,9 +93,9 @@ def test_shards_give_the_map_of_one_process(name, path, results):
         assert batch.error_bounds(field.store, np.arange(1, len(field.store.nodes) + 1)).max() <= batch.BATCH_TOLERANCE
 
 
-@pytest.mark.parametrize(("count", "again"), [(300, False), (20_000, True)], ids=["sparse", "dense"])
+@pytest.mark.parametrize(("count", "again"), [(450, False), (20_000, True)], ids=["sparse", "dense"])
 def test_no_task_holds_the_map_of_scattered_partitions(count, again, path, results):
-    gp, partitions = empty_map(noise=1.0, memory_limit=1.5e5), scattered(3, count, [8000], noise=1.0)
+    gp, partitions = empty_map(noise=1.0, memory_limit=1.5e5), scattered(2, count, [8000], noise=1.0)
     build_map(gp, partitions, path)
     gp.memory_limit = 1e9
     assert_same_sums(built := lg.load(path), in_one_process(gp, partitions))
@@ -237,7 +237,7 @@ def occupancy():
 @pytest.mark.parametrize(
     ("make", "partitions", "error", "words"),
     [
-        (occupancy, [], TypeError, "not a OccupancyGP"),
+        (occupancy, [], TypeError, "no OccupancyGP"),
         (lambda: empty_map().update([0.0], [1.0]), [], ValueError, "starts from an empty map"),
         (empty_map, [survey(0, 5, [0], [1])], TypeError, "Partition 0 is a tuple"),
         (empty_map, lambda: None, TypeError, "sequence of callables"),
