@@ -93,7 +93,7 @@ def test_shards_give_the_map_of_one_process(name, path, results):
         assert batch.error_bounds(field.store, np.arange(1, len(field.store.nodes) + 1)).max() <= batch.BATCH_TOLERANCE
 
 
-@pytest.mark.parametrize(("count", "again"), [(450, False), (20_000, True)], ids=["sparse", "dense"])
+@pytest.mark.parametrize(("count", "again"), [(600, False), (20_000, True)], ids=["sparse", "dense"])
 def test_no_task_holds_the_map_of_scattered_partitions(count, again, path, results):
     gp, partitions = empty_map(noise=1.0, memory_limit=1.5e5), scattered(2, count, [8000], noise=1.0)
     build_map(gp, partitions, path)

@@ -4,6 +4,7 @@ import functools
 import os
 import socket
 import sys
+import threading
 
 import dask
 import distributed
@@ -33,7 +34,10 @@ def local_cluster(workers):
 @pytest.fixture(scope="module")
 def address():
     with local_cluster(2) as cluster:
+        watchdog = threading.Timer(400, cluster.close)  # a stuck worker then fails the tests, and does not hang them
+        watchdog.start()
         yield cluster.scheduler_address
+        watchdog.cancel()
 
 
 @pytest.fixture(scope="module")
