@@ -18,8 +18,10 @@ def plain_errors(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def guarded(*args: Any, **kwargs: Any) -> None:
+        # Python forgets what it has shown whenever a library touches the filters.
+        show_once = functools.cache(lambda text: print(f"Warning: {text}", file=sys.stderr))
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: show_once(str(message))
             try:
                 return command(*args, **kwargs)
             except MapSizeError as error:

@@ -1,12 +1,9 @@
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from . import options
-
-_RASTERS, _OCCUPANCY = (".tif", ".tiff", ".nc"), (".yaml", ".yml", ".pgm", ".ply")
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -45,11 +42,11 @@ def run(
 ) -> None:
     """Write a map as a picture, GeoTIFF or NetCDF, or an occupancy map for ROS (.yaml with .pgm) or as voxels."""
     suffix = output.suffix.lower()
-    if suffix not in (".png", *_RASTERS, *_OCCUPANCY):
+    if suffix not in options.EXPORT_SUFFIXES:
         raise ValueError(
             f"{output}: the name must end in .png, .tif or .nc, or for an occupancy map also in .yaml, .pgm or .ply."
         )
-    if suffix not in _RASTERS:
+    if suffix not in options.RASTER_SUFFIXES:
         options.refuse({"--scheduler": scheduler}, "a .tif or .nc file", f"{output} is neither")
     if scheduler is not None and device != "cpu":
         raise ValueError("The workers of --scheduler compute on their CPUs. Drop --device.")
@@ -59,8 +56,6 @@ def run(
     from ..models.occupancy_map import OccupancyMap
     from . import gridding, pictures, rasters, regions
 
-    # A stretched plane matters only near data, and those were warned about as they were added.
-    warnings.filterwarnings("ignore", "Some positions are over .* from the centre")
     gp = _open(map_file, device, scheduler)
     if (dims := gp._shape()[0] or 0) > 3:
         raise ValueError(f"{map_file} has {dims} inputs, and an export has at most 3. Use `localgrid predict`.")
@@ -70,11 +65,11 @@ def run(
     if isinstance(gp, OccupancyMap):
         options.refuse({"--pixels": pixels}, "a field", f"{map_file} is an occupancy map. Use --resolution")
         options.refuse({"--scheduler": scheduler}, "a field", f"{map_file} is an occupancy map")
-        if suffix not in _RASTERS:
+        if suffix not in options.RASTER_SUFFIXES:
             options.refuse({"--crs": crs}, "an occupancy map's .tif or .nc", f"{output} is neither")
         return gridding.export(gp, map_file, output, frame, gridding.Region.read(gp, frame, request, heights))
 
-    if suffix in _OCCUPANCY:
+    if suffix in options.OCCUPANCY_SUFFIXES:
         raise ValueError(f"{suffix} files hold occupancy maps, and {map_file} maps a field. Write .png, .tif or .nc.")
     options.refuse({"--heights": heights}, "an occupancy map", f"{map_file} maps a field")
     if suffix == ".png":

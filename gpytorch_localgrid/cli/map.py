@@ -55,7 +55,7 @@ def run(
 
     With two to four numeric columns and no options, the last is the target and the others are inputs.
     """
-    options.check_output(output, files)
+    options.check_map_output(output, [*files, like] if like else files)
     asked = KernelOptions(kernel, lengthscale, signal_std, spacing, smoothness, fields, period, redundancy, trend)
     held = poses.PoseOptions(quaternion, group, position_std, orientation_std)
     held.check(kernel, copied=like is not None)

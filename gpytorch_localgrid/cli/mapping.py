@@ -72,13 +72,18 @@ def map_anew(
     with _job(files, choose, along_track, machine) as job:
         unused = [name for name in tables[0].columns if name and name not in columns.names]
         if unused and not (flags.inputs or flags.target or tables[0].default_roles):
-            print(f"Not used, as they do not hold numbers: {', '.join(unused)}.")
+            dates = [name for name in unused if tables[0].columns.count(name) == 1 and tables[0].is_date(name)]
+            hint = f" To map over the dates in {dates[0]} too, name all inputs with --inputs." if dates else ""
+            print(f"Not used, as they do not hold numbers: {', '.join(unused)}.{hint}")
         coordinates = job.sample.files.reading.coordinates
         assert coordinates
         axes = coordinates.axes(columns.inputs)
         settings = asked.read(replace(columns, inputs=axes), shared)
         if coordinates.geographic and settings.given.lengthscale:
             _doubt_degrees(settings.given.lengthscale[0], job.sample)
+
+        if coordinates.geographic:
+            _print_axis_order(coordinates, columns, magnetic, asked.lengthscale, asked.spacing, held.position_std)
 
         coupled = asked.coupled(settings, held.read(axes), columns.targets)
         candidates, why = (
@@ -118,6 +123,18 @@ def _job(files: SurveyFiles, choose: sampling.Choose | None, along_track: bool, 
     with connect(machine.scheduler) as client:
         fold = partial(fold_on, client)
         yield Job(measurements.sample(files, choose, fold), client, fold)
+
+
+def _print_axis_order(coordinates: Coordinates, columns: Columns, magnetic: bool, *per_axis: str | None) -> None:
+    """East comes first, which is easy to miss where the columns come in another order."""
+    if list(coordinates.order) == sorted(coordinates.order):
+        return
+    axes = coordinates.axes(columns.inputs)
+    if any("," in text for text in per_axis if text):
+        print(f"Options with a value for each input are taken in the order {', '.join(axes)}.")
+    if magnetic:
+        pairs = ", ".join(f"{name} along {axis}" for name, axis in zip(columns.targets, axes, strict=False))
+        warnings.warn(f"The components are taken as {pairs}. If they are not, reorder --target.", stacklevel=1)
 
 
 def _doubt_degrees(lengthscale: float, sample: sampling.Sample) -> None:

@@ -16,6 +16,7 @@ from ..io.survey_files import Reading, SurveyFiles
 from ..io.tables import Table, TableOptions, open_table
 from ..likelihoods.noisy_input import NoisyInputLikelihood
 from ..models.base_map import BaseMap
+from ..models.crs_text import label, same_positions
 from ..models.magnetic_field_gp import MagneticFieldGP
 from . import options, steps
 from .console import progress
@@ -39,7 +40,15 @@ def for_map(
     # The components of a magnetic field have one noise, so its list is of the files'.
     targets = columns.targets[: 1 if isinstance(gp, MagneticFieldGP) else None]
     deviations = options.noise_deviations(flags.noise_std, targets, [table.path for table in tables])
+    check_named(tables, columns.inputs if flags.inputs else [], columns.targets if flags.target else [])
     return checked(tables, reading_for(gp, columns, flags.skip_invalid, flags.crs), deviations)
+
+
+def check_named(tables: list[Table], *given: list[str]) -> None:
+    """A cloud's or a raster's own columns stand in for those of another file, but not for a slip in an option."""
+    for names in given:
+        if not any({name.casefold() for name in names} <= set(map(str.casefold, table.columns)) for table in tables):
+            tables[0].positions(names)
 
 
 def reading_for(gp: BaseMap[Any], columns: Columns, skip_invalid: bool, crs: str | None) -> Reading:
@@ -83,16 +92,25 @@ def batches(files: SurveyFiles) -> Iterator[Survey]:
     _report(files, count, skipped, poses)
 
 
-def print_notes(files: SurveyFiles) -> None:
-    coordinates = files.reading.coordinates or Coordinates()
+def notes(files: SurveyFiles) -> Iterator[str]:
+    """What was inferred, left out or converted."""
+    own = (files.reading.coordinates or Coordinates()).crs
     for table in files.tables:
-        for note in filter(None, [*table.notes, coordinates._note(table.path, files.reading.crs_of(table))]):
-            print(note)
+        yield from table.notes
+        crs = files.reading.crs_of(table)
+        if crs and not own:
+            yield f"{table.path} is in {label(crs)}, but the map has no coordinate system: positions are as read."
+        elif crs and own and not same_positions(crs, own):
+            yield f"Transformed the positions of {table.path} from {label(crs)} to {label(own)}."
 
 
 def _report(files: SurveyFiles, count: int, skipped: int, poses: np.ndarray | None) -> None:
-    columns = files.reading.columns_in(files.tables[0])
-    print_notes(files)
+    columns = files.reading.columns
+    for note in notes(files):
+        print(note)
+    for table in files.tables:
+        if (own := files.reading.columns_in(table).targets) != columns.targets:
+            print(f"{table.path} has no {', '.join(columns.targets)}, so its {', '.join(own)} is taken for it.")
     print(f"Read {counted(count, 'measurement')} of {', '.join(columns.targets)} over {', '.join(columns.inputs)}.")
     if poses is not None:
         sizes = np.bincount(poses)

@@ -18,7 +18,7 @@ def run(
     They need the same kernel and coordinates: build the later ones with `localgrid map --like FIRST`.
     Occupancy maps need the same --resolution.
     """
-    options.check_output(output, [])
+    options.check_map_output(output, [])
 
     from ..io.atomic import locked
     from ..io.survey import SCORES, check_distinct
@@ -68,7 +68,7 @@ def _check_fields(gp: Any, other: Any, first: Path, second: Path) -> str:
     from ..models.online_pitc import OnlinePITC
 
     if COLUMNS in gp.metadata and COLUMNS in other.metadata:
-        mine, theirs = (f"{', '.join(c.targets)} over {', '.join(c.inputs)}" for c in map(Columns.of, (gp, other)))
+        mine, theirs = _described(Columns.of(gp)), _described(Columns.of(other))
         if mine.casefold() != theirs.casefold():
             raise ValueError(f"{first} maps {mine}, but {second} maps {theirs}. Build one with --like the other.")
     remedy = f"Build the second with: localgrid map --like {first}"
@@ -81,6 +81,11 @@ def _check_fields(gp: Any, other: Any, first: Path, second: Path) -> str:
             has, lacks = (first, second) if isinstance(gp, kind) else (second, first)
             raise ValueError(f"{has} has {feature} and {lacks} does not, so they cannot be merged. {remedy}")
     return remedy
+
+
+def _described(columns: Any) -> str:
+    inputs = [name + " (dates)" * (name in columns.dates) for name in columns.inputs]
+    return f"{', '.join(columns.targets)} over {', '.join(inputs)}"
 
 
 def _check_occupancy(gp: Any, other: Any, first: Path, second: Path) -> str:

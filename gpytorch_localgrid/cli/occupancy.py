@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from . import export, options, sensors
+from . import options, sensors
 
 # What may be read from a folder of scans.
 _DATA = (".png", ".tif", ".tiff", ".npy", ".pcd", ".ply", ".txt", ".json", ".bag", ".db3", ".mcap", ".zstd")
@@ -29,9 +29,7 @@ def run(
     """Build an occupancy map from range scans with known poses."""
     options.positive(resolution, "--resolution")
     inside = output.suffix.lower() in _DATA and any(path.resolve() in output.resolve().parents for path in scans)
-    options.check_output(output, [*scans, *reading.files, *[output] * inside])
-    if output.suffix.lower() in (".png", *export._RASTERS, *export._OCCUPANCY):
-        raise ValueError(f"This writes a map file, such as map.lgm. Then run: localgrid export map.lgm -o {output}")
+    options.check_map_output(output, [*scans, *reading.files, *[output] * inside])
 
     from ..models.occupancy_gp import OccupancyGP
     from . import scanning, steps

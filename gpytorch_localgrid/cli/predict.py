@@ -1,3 +1,4 @@
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -32,9 +33,15 @@ def run(
     An occupancy map adds probability, state, and the mean and std of its latent field.
     """
     options.check_output(output, [map_file, queries])
+    if output.suffix.lower() in (*options.EXPORT_SUFFIXES, ".lgm", ".las", ".laz"):
+        raise ValueError(
+            f"predict writes a table, so end {output} in .csv, .tsv, .xlsx or .parquet. For a raster or a picture, "
+            "use `localgrid export`."
+        )
 
     import numpy as np
 
+    from ..io.atomic import is_stream
     from ..io.survey_files import SurveyFiles
     from ..io.tables import open_table, write_table
     from ..models.occupancy_map import OccupancyMap
@@ -44,6 +51,7 @@ def run(
     if isinstance(gp, OccupancyMap):
         options.refuse({"--noise": noise}, "a field", f"{map_file} is an occupancy map")
     reading = measurements.reading_for(gp, steps.renamed(gp, inputs, None, None), skip_invalid, crs)
+    measurements.check_named([table], reading.columns.inputs if inputs else [])
     columns = reading.columns_in(table)
     needed, dims = columns.inputs + ([noise] if noise else []), len(columns.inputs)
     table.positions(needed)
@@ -62,7 +70,7 @@ def run(
     def rows() -> Iterator[list[Any]]:
         for chunk in table.chunks():
             values = table.numbers(chunk, needed, skip_invalid, positive=noise)
-            valid, cells = ~np.isnan(values).any(1), np.full((len(chunk), len(added)), None)
+            valid, cells = reading.usable(table, chunk, values), np.full((len(chunk), len(added)), None)
             if valid.any():
                 x = reading.placed(values[valid, :dims], table)
                 with progress("Predicting") as show:
@@ -70,14 +78,15 @@ def run(
             counts[:] += len(chunk), (~valid).sum()
             yield from np.c_[chunk.astype(object).to_numpy(), cells].tolist()
 
+    report = sys.stderr if is_stream(output) else sys.stdout
     write_table(output, header + added, rows(), like=table)
-    if output.is_file():
-        measurements.print_notes(SurveyFiles([table], reading))
+    for note in measurements.notes(SurveyFiles([table], reading)):
+        print(note, file=report)
     for old, new in zip(table.columns, header, strict=True):
         if old != new:
-            print(f"The query's column {old} is now called {new}.")
-    if output.is_file():
-        print(f"Wrote {output}: {counted(counts[0], 'row')}" + (f", {counts[1]:,} skipped." if counts[1] else "."))
+            print(f"The query's column {old} is now called {new}.", file=report)
+    skipped = f", {counts[1]:,} skipped" if counts[1] else ""
+    print(f"Wrote {output}: {counted(counts[0], 'row')}{skipped}.", file=report)
 
 
 def _added_columns(gp: Any, targets: list[str]) -> list[str]:

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..io.geo import systems
 from ..io.rasters.answering import answer_blocks
 from ..io.rasters.frame import Frame
 from ..io.rasters.layout import Raster, size_text
 from ..io.rasters.writing import Answerer, warn_of_trend, write_field
 from ..io.survey import Columns
+from ..models import crs_text
 from ..models.surveying import AnyMap
 from . import regions
 from .console import progress
@@ -31,7 +31,7 @@ def export(
 
 
 def report(output: Path, raster: Raster, content: str) -> None:
-    system = f", in {systems.label(raster.frame.crs)}" if raster.frame.crs else ""
+    system = f", in {crs_text.label(raster.frame.crs)}" if raster.frame.crs else ""
     print(f"Wrote {output}: {_size(raster)} with the {content}.")
     print(f"It spans {raster.spans()}{system}.")
     if not system and len(raster.axes) > 1 and not any(raster.frame.dates[:2]):

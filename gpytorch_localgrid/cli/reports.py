@@ -40,7 +40,7 @@ def _sides(gp: BaseMap[Any], rounded: Callable[[float], float]) -> Iterator[tupl
     for place, (name, (low, high)) in enumerate(zip(columns.inputs, Coordinates.extent(gp).T.tolist(), strict=True)):
         if name in columns.dates:
             yield name, _date(low), _date(high)
-        elif coordinates.geographic and place in coordinates._order[:2]:
+        elif coordinates.geographic and place in coordinates.order[:2]:
             # These are of a box in the map's own coordinates, so further digits would mean nothing.
             step = 10.0 ** math.floor(math.log10(max(high - low, 1e-4) / 100))
             yield name, f"about {math.floor(low / step) * step:.10g}", f"{math.ceil(high / step) * step:.10g}"

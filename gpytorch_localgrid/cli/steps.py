@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from .._errors import counted, format_bytes
+from ..io.geo.coordinates import Coordinates
 from ..io.geo.recognition import named_horizontal
 from ..io.map_file import load_map, save
 from ..io.survey import COLUMNS, Columns, Survey
@@ -54,10 +55,10 @@ def renamed(gp: BaseMap[Any], inputs: str | None, target: str | None, noise: str
                 f"This would use the column {name!r} as the map's {role!r}, although the map has a {name!r} too. "
                 f"Name the columns in the map's order ({', '.join(roles)}), or rename them in the file."
             )
-    if (pair := named_horizontal(columns.inputs)) and pair[::-1] == named_horizontal(kept.inputs):
-        raise ValueError(
-            f"--inputs {inputs} would swap east and north. Name them in the map's order ({', '.join(kept.inputs)})."
-        )
+    pair, own = named_horizontal(columns.inputs), Coordinates.of(gp).order[:2] or named_horizontal(kept.inputs)
+    if inputs and pair and own and pair != own:
+        fault = "swap east and north" if pair[::-1] == own else "put east and north on other axes"
+        raise ValueError(f"--inputs {inputs} would {fault}. Name them in the map's order ({', '.join(kept.inputs)}).")
     return replace(
         columns, dates=[name for name, role in zip(columns.inputs, kept.inputs, strict=True) if role in kept.dates]
     )

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from .geo import recognition, systems
 from .geo.coordinates import Coordinates
 from .survey import Survey
 from .survey_files import Part, SurveyFiles
@@ -64,7 +65,10 @@ def draw(files: SurveyFiles, choose: Choose | None, fold: Fold = fold_here) -> S
             table.notes.append(note + " That is from one part of the file." * (len(table.parts()) > 1))
     rows = tally.rows
     if choose:
-        files = files.changed(coordinates=_coordinates(files, rows, tally.extremes, choose))
+        try:
+            files = _with_coordinates(files, Survey.joined([rows, tally.extremes]), choose)
+        except recognition.NoPlaceError:  # with coordinates, a second reading skips those rows or names their lines
+            return draw(_with_coordinates(files, _possible(files, rows), choose), None, fold)
         own = zip(files.tables, np.split(rows.x, rows.files.searchsorted(range(1, len(files.tables)))), strict=True)
         rows = rows._replace(x=np.concatenate([files.reading.placed(x, table) for table, x in own if len(x)]))
     return Sample(files, rows, tally.total, tally.skipped)
@@ -135,10 +139,25 @@ def _ends(rows: Survey) -> Survey:
     return rows.rows(np.r_[rows.x.argmin(0), rows.x.argmax(0)]) if len(rows.x) else rows
 
 
-def _coordinates(files: SurveyFiles, rows: Survey, extremes: Survey, choose: Choose) -> Coordinates:
-    """From the files that share the coordinate system of the first."""
-    systems = [files.reading.crs_of(table) for table in files.tables]
-    first = systems[rows.files[0]]
-    alike = np.array([system in (first, None) for system in systems])
-    x = np.concatenate([each.x[alike[each.files]] for each in (rows, extremes)])
-    return choose(x, first)
+def _with_coordinates(files: SurveyFiles, rows: Survey, choose: Choose) -> SurveyFiles:
+    """The system is the first file's, or if that has none, the first that is declared. All files set the centre."""
+    declared = np.array([files.reading.crs_of(table) for table in files.tables], object)
+    own = {crs: rows.x[(declared == crs)[rows.files]] for crs in dict.fromkeys(declared[np.unique(rows.files)])}
+    for crs, x in own.items():
+        if (coordinates := choose(x, crs)).crs:
+            break
+    if coordinates.geographic and len(own) > 1:
+        for crs, x in own.items():
+            pair = coordinates.order[:2]
+            x[:, pair] = systems.transform(x[:, pair], crs or str(coordinates.crs), str(coordinates.crs))
+        coordinates = choose(np.concatenate(list(own.values())), coordinates.crs)
+    files = files.changed(coordinates=coordinates)
+    # Columns of metres may be called longitude and latitude, if --crs says so.
+    mislabelled = None in own and not coordinates.geographic and recognition.named_degrees(files.reading.columns.inputs)
+    return files.changed(crs=coordinates.crs) if mislabelled else files
+
+
+def _possible(files: SurveyFiles, rows: Survey) -> Survey:
+    """Those that could be degrees, or else all."""
+    kept = ~recognition.impossible(rows.x[:, files.reading.horizontal])
+    return rows.rows(kept) if kept.any() else rows

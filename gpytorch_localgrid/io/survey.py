@@ -14,6 +14,7 @@ from ..models.magnetic_field_gp import MagneticFieldGP
 from ..models.occupancy_map import OccupancyMap
 from ..models.surveying import Measurements
 from .bags import is_bag
+from .geo.recognition import named_degrees
 from .tables import Table, decompressed
 
 # The keys of a map's metadata that the command line uses.
@@ -50,7 +51,11 @@ class Columns:
             if inputs and targets
             else [name for name in table.numeric_columns() if table.position(name) not in named]
         )
-        if not targets and spare and (not inputs or len(spare) == 1):
+        degrees = () if inputs else named_degrees(spare) or ()
+        if not targets and len(spare) - 1 in degrees:  # as in depth, lon, lat: a position is not the measurement
+            others = [place for place in range(len(spare)) if place not in degrees]
+            targets = [spare.pop(others[0])] if len(others) == 1 else None
+        elif not targets and spare and (not inputs or len(spare) == 1):
             targets = [spare.pop()]
         if not targets or not (inputs or 1 <= len(spare) <= 3):
             raise ValueError(
@@ -86,7 +91,7 @@ class Columns:
     def check_dates(self, table: Table) -> None:
         """Numbers could be seconds, days or years from any start, so they do not mix with dates."""
         for name in self.inputs:
-            if table.is_date(name) != (name in self.dates):
+            if table.is_date(name) != (name in self.dates) and not table.is_empty(name):
                 has, wants = ("numbers", "dates") if name in self.dates else ("dates", "numbers")
                 raise ValueError(f"{table.path}: the column {name!r} holds {has}, but the map has {wants} there.")
 

@@ -1,6 +1,7 @@
 """Read measurements from tables, a chunk at a time."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -8,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..models.magnetic_field_gp import in_world_frame
-from .geo.coordinates import Coordinates
-from .geo.recognition import named_degrees
-from .geo.systems import LONGITUDE_LATITUDE
+from .geo import recognition, systems
+from .geo.coordinates import Coordinates, check_in_degrees
 from .survey import Columns, Survey
 from .tables import Table
 
@@ -40,10 +40,12 @@ class Reading:
     def columns_in(self, table: Table) -> Columns:
         """A point cloud or a raster has its own names for the positions and the value, which stand in for the map's."""
         columns = self.columns
-        if self.coordinates and table.default_roles:
+        if table.default_roles:
             (inputs, targets), present = table.default_roles, set(map(str.casefold, table.columns))
-            if len(inputs) == len(columns.inputs) and present.isdisjoint(map(str.casefold, columns.inputs)):
-                columns = replace(columns, inputs=inputs if self.coordinates.easting_first else inputs[::-1])
+            shared = present.intersection(map(str.casefold, columns.inputs))
+            # The x and y of a map made in Python are only placeholders, so x may point north.
+            if len(inputs) == len(columns.inputs) and shared in (set(), set(inputs)) and not columns.dates:
+                columns = replace(columns, inputs=[inputs[place] for place in self.horizontal])
             if len(targets) == len(columns.targets) and present.isdisjoint(map(str.casefold, columns.targets)):
                 columns = replace(columns, targets=targets)
         return columns
@@ -54,14 +56,41 @@ class Reading:
         if table.crs and table.default_roles and set(table.default_roles[0]) <= set(map(str.casefold, inputs)):
             return table.crs
         projected = self.coordinates and self.coordinates.crs and not self.coordinates.geographic
-        return self.crs or (LONGITUDE_LATITUDE if projected and named_degrees(inputs) else None)
+        return self.crs or (systems.LONGITUDE_LATITUDE if projected and recognition.named_degrees(inputs) else None)
+
+    def usable(self, table: Table, chunk: pd.DataFrame, values: np.ndarray) -> np.ndarray:
+        """Which rows of a chunk's numbers, positions first, have all their values and a place on Earth."""
+        valid = ~np.isnan(values).any(1)
+        if not (self.coordinates and self.coordinates.crs and valid.any()):
+            return valid
+        crs = self.crs_of(table)
+        if not (systems.ellipsoid_of(crs) if crs else self.coordinates.geographic):
+            return valid
+        points = values[:, self.coordinates.order[:2]][valid]
+        if not (faulty := recognition.impossible(points)).any():
+            return valid
+        if not self.skip_invalid or recognition.seem_swapped(points):
+            name = self.columns_in(table).inputs[self.coordinates.order[int(abs(points[faulty][0, 1]) > 90)]]
+            with _naming(table.place(chunk[table.position(name)][valid][faulty], name)):
+                recognition.check_degrees(points, "Correct it, or pass --skip-invalid to leave such rows out.")
+        valid[valid] = ~faulty
+        return valid
 
     def placed(self, x: np.ndarray, table: Table) -> np.ndarray:
         """A table's positions in the map's coordinates."""
-        try:
-            return x if self.coordinates is None else self.coordinates.to_map(x, self.crs_of(table))
-        except ValueError as error:
-            raise ValueError(f"{table.path}: {error}") from None
+        if self.coordinates is None:
+            return x
+        with _naming(table.path):
+            crs, degrees = self.crs_of(table), recognition.named_degrees(self.columns_in(table).inputs)
+            if crs and degrees and len(x):
+                check_in_degrees(x[:, degrees], crs)
+            return self.coordinates.to_map(x, crs)
+
+    @property
+    def horizontal(self) -> tuple[int, ...]:
+        """The places of the inputs that point east and north."""
+        order = self.coordinates.order[:2] if self.coordinates else ()
+        return order or recognition.named_horizontal(self.columns.inputs) or (0, 1)
 
 
 class Part(NamedTuple):
@@ -80,7 +109,7 @@ class Part(NamedTuple):
         for chunk in table.chunks(self.piece, None if columns.group else columns.numeric):
             table.check_not_a_summary(chunk)
             values = table.numbers(chunk, columns.numeric, reading.skip_invalid, positive=columns.noise)
-            valid, poses = ~np.isnan(values).any(1), None
+            valid, poses = reading.usable(table, chunk, values), None
             if reading.bias:
                 values[:, dims : dims + len(reading.bias)] -= reading.bias
             if columns.quaternion:
@@ -147,6 +176,14 @@ class _Keys:
         runs = max(-((len(self._left) - count) // self._run), 0)
         keys, self._left = np.split(np.r_[self._left, self._rng.random(runs).repeat(self._run)], [count])
         return keys
+
+
+@contextmanager
+def _naming(place: object) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None
 
 
 def _check_optional(table: Table, columns: Columns) -> None:

@@ -4,12 +4,14 @@ import re
 import warnings
 from typing import Any
 
+from .crs_text import same_positions, unlike_heights
+
 COORDINATES = "localgrid.coordinates"
 
 
 def check_alike(mine: Any, theirs: Any) -> None:
     """Plain numbers pass for those of a projected system, with a warning, as a table without one does in an update."""
-    if _meaning(mine) == _meaning(theirs):
+    if _meaning(mine) == _meaning(theirs) or _respelled(_meaning(mine), _meaning(theirs)):
         return
     known = mine or theirs
     if not (mine and theirs) and not _meaning(known).get("projection"):
@@ -31,6 +33,14 @@ def _meaning(record: Any) -> dict[str, Any]:
         raise ValueError(f"The map's metadata {COORDINATES!r} is damaged: {record!r:.60}.")
     ignored = ("order", "west") if record and record.get("projection") else ()
     return {key: value for key, value in (record or {}).items() if key not in ignored}
+
+
+def _respelled(mine: dict[str, Any], theirs: dict[str, Any]) -> bool:
+    """Whether they differ only in how the system is written, or in that just one says what its heights are."""
+    first, second = mine.get("crs"), theirs.get("crs")
+    if not (isinstance(first, str) and isinstance(second, str)) or mine != theirs | {"crs": first}:
+        return False
+    return same_positions(first, second) and not unlike_heights(first, second)
 
 
 def _describe(record: dict[str, Any] | None) -> str:

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..._errors import AccuracyWarning
+from ...models import crs_text
 from ...models.base_map import BaseMap
+from ...models.coordinate_systems import COORDINATES
 from . import recognition, systems
 from .projections import Ellipsoid, Globe, Plane, wrapped
 
-COORDINATES = "localgrid.coordinates"
 # A warning names the highest of these that a plane's stretch passes, so that it reads alike from chunk to chunk.
 _STRETCHES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
 
@@ -26,6 +27,7 @@ class Coordinates:
 
     Attributes:
         crs: the system of your positions, as a code such as "EPSG:4326" or as WKT. None if it is unknown.
+        order: the places of your columns that point east and north, then of any other. Empty without a system.
 
     >>> svalbard = [[78.0, 15.0], [78.0, 15.1]]
     >>> coordinates = Coordinates.choose(["lat", "lon"], svalbard)
@@ -37,16 +39,16 @@ class Coordinates:
     """
 
     crs: str | None = None
-    _order: tuple[int, ...] = ()  # the user's columns: the one that points east, north, and any other
+    order: tuple[int, ...] = ()
     _projection: Plane | Globe | None = None
     _west: int = -180  # where the user's longitudes start
 
     def __post_init__(self) -> None:
-        if self.crs is None and not (self._order or self._projection):
+        if self.crs is None and not (self.order or self._projection):
             return
-        if sorted(self._order) not in ([0, 1], [0, 1, 2]) or self._west not in (-180, 0):
+        if sorted(self.order) not in ([0, 1], [0, 1, 2]) or self._west not in (-180, 0):
             raise ValueError("Get coordinates from Coordinates.of(gp) or Coordinates.choose(names, sample).")
-        systems.checked(self.crs)
+        crs_text.checked(self.crs)
 
     @classmethod
     def choose(
@@ -75,7 +77,8 @@ class Coordinates:
             return cls(crs, order)
         recognition.check_degrees(points)
         projection = recognition.choose_projection(points, ellipsoid, flat or len(names) > 2)
-        _project(projection, points)  # warns here, as the rest may be converted in other processes
+        # Here, as the rest may be converted in other processes.
+        _warn_if_stretched(projection, projection.forward(points))
         return cls(crs, order, projection, 0 if points[:, 0].max() > 180 and points[:, 0].min() >= 0 else -180)
 
     @classmethod
@@ -107,7 +110,7 @@ class Coordinates:
         west, east = degrees[:, 0]
         start = wrapped(west, self._west) if east - west < 360 else self._west
         degrees[:, 0] += start - west - 360 * (start + east - west > 360)
-        return np.c_[degrees, other][:, np.argsort(self._order)]
+        return np.c_[degrees, other][:, np.argsort(self.order)]
 
     @property
     def geographic(self) -> bool:
@@ -117,7 +120,7 @@ class Coordinates:
     @property
     def easting_first(self) -> bool:
         """False if your columns come as latitude, longitude or as northing, easting."""
-        return not self._order or self._order[0] < self._order[1]
+        return not self.order or self.order[0] < self.order[1]
 
     def to_map(self, x: Any, crs: str | None = None) -> np.ndarray:
         """The map's coordinates of (n, d) positions, whose columns are in the order of the map's inputs.
@@ -125,26 +128,27 @@ class Coordinates:
         Longitude and latitude become east and north, then any third input. `crs` is the system that `x` is in,
         if that is not the map's: a code such as "EPSG:32633", or WKT.
         """
-        x = _rows(x, len(self._order))
+        x = _rows(x, len(self.order))
         if self.crs is None:
             return x
         if crs and crs != self.crs and len(x):
             x = x.copy()
-            x[:, self._order[:2]] = systems.transform(x[:, self._order[:2]], crs, self.crs)
+            x[:, self.order[:2]] = systems.transform(x[:, self.order[:2]], crs, self.crs)
         if self._projection is None:
             if crs is None and len(x):
-                recognition.warn_if_degrees(x[:, self._order[:2]], self.crs)
+                recognition.warn_if_degrees(x[:, self.order[:2]], self.crs)
             return x
-        recognition.check_degrees(degrees := x[:, self._order[:2]])
-        return np.c_[_project(self._projection, degrees), x[:, self._order[2:]]]
+        recognition.check_degrees(x[:, self.order[:2]])
+        _warn_if_stretched(self._projection, metres := projected(self, x))
+        return metres
 
     def from_map(self, x: Any) -> np.ndarray:
         """The inverse of `to_map`."""
         if self._projection is None:
-            return _rows(x, len(self._order))
+            return _rows(x, len(self.order))
         horizontal, other = self._split(x)
         longitude, latitude = self._projection.inverse(horizontal).T
-        return np.c_[wrapped(longitude, self._west), latitude, other][:, np.argsort(self._order)]
+        return np.c_[wrapped(longitude, self._west), latitude, other][:, np.argsort(self.order)]
 
     def axes(self, names: Sequence[str]) -> list[str]:
         """The names of the map's own axes, given those of its input columns."""
@@ -152,15 +156,15 @@ class Coordinates:
             return list(names)
         if isinstance(self._projection, Globe):
             return ["earth_x", "earth_y", "earth_z"]
-        return ["east", "north", *(names[place] for place in self._order[2:])]
+        return ["east", "north", *(names[place] for place in self.order[2:])]
 
     def describe(self) -> str:
         """A sentence on the system and the unit of distances, or "" for plain numbers."""
         if self.crs is None:
             return ""
         if self._projection is None:
-            return f"Positions are in {systems.label(self.crs)}, and distances are in its unit."
-        start = f"Positions are longitude and latitude ({systems.label(self.crs)}). Distances and lengthscales are in"
+            return f"Positions are in {crs_text.label(self.crs)}, and distances are in its unit."
+        start = f"Positions are longitude and latitude ({crs_text.label(self.crs)}). Distances and lengthscales are in"
         if isinstance(self._projection, Globe):
             return f"{start} metres, along three Earth-centred axes, as the data are too wide for a plane."
         longitude, latitude = self._projection.centre
@@ -171,26 +175,25 @@ class Coordinates:
         """What to add to ``gp.metadata``, so that `of` and the command line find these coordinates."""
         if self.crs is None:
             return {}
-        kept: dict[str, Any] = {"crs": self.crs, "order": list(self._order)}
+        kept: dict[str, Any] = {"crs": self.crs, "order": list(self.order)}
         if projection := self._projection:
             kept |= {"projection": "earth-centred", "ellipsoid": list(projection.ellipsoid), "west": self._west}
         if isinstance(projection, Plane):
             kept |= {"projection": "stereographic", "centre": list(projection.centre)}
         return {COORDINATES: kept}
 
-    def _note(self, path: Any, crs: str | None) -> str:
-        """What to tell the user about a file that declares `crs`, or ""."""
-        if crs is None or (self.crs and systems.same_positions(crs, self.crs)):
-            return ""
-        if self.crs is None:
-            return f"{path} is in {systems.label(crs)}, but the map has no coordinate system: positions are as read."
-        return f"Transformed the positions of {path} from {systems.label(crs)} to {systems.label(self.crs)}."
-
     def _split(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
         """The map's projected coordinates, and the rest."""
-        projected = 3 if isinstance(self._projection, Globe) else 2
-        x = _rows(x, projected + len(self._order) - 2)
-        return x[:, :projected], x[:, projected:]
+        axes = 3 if isinstance(self._projection, Globe) else 2
+        x = _rows(x, axes + len(self.order) - 2)
+        return x[:, :axes], x[:, axes:]
+
+
+def projected(coordinates: Coordinates, x: np.ndarray) -> np.ndarray:
+    """`Coordinates.to_map` without its checks and warnings, for positions that are not the user's, such as pixels."""
+    if coordinates._projection is None:
+        return x
+    return np.c_[coordinates._projection.forward(x[:, coordinates.order[:2]]), x[:, coordinates.order[2:]]]
 
 
 def _rows(x: Any, columns: int) -> np.ndarray:
@@ -224,18 +227,23 @@ def _system(
             f"--crs needs an input that points east and one that points north, but cannot tell them among "
             f"{', '.join(names)}. Call them x and y, or longitude and latitude."
         )
-    if plausible and not declared and systems.ellipsoid_of(crs) is None:
-        raise ValueError(
-            f"--crs says which system the columns are in, but {systems.label(crs)} is not in degrees, and they are. "
-            "Drop --crs: longitude and latitude are turned into metres without it."
-        )
+    if degrees and not declared:
+        check_in_degrees(sample[:, degrees], crs)
     return crs, pair or (0, 1)
 
 
-def _project(projection: Plane | Globe, degrees: np.ndarray) -> np.ndarray:
-    metres = projection.forward(degrees)
+def check_in_degrees(points: np.ndarray, crs: str) -> None:
+    """Of columns that are named longitude and latitude, and the system that --crs says they are in."""
+    if recognition.mostly_degrees(points) and systems.ellipsoid_of(crs) is None:
+        raise ValueError(
+            f"--crs says which system the columns are in, but {crs_text.label(crs)} is not in degrees, and they are. "
+            "Drop --crs: longitude and latitude are turned into metres without it."
+        )
+
+
+def _warn_if_stretched(projection: Plane | Globe, metres: np.ndarray) -> None:
     if isinstance(projection, Plane) and len(metres):
-        worst = projection.stretch(metres).max()
+        worst = projection.stretch(metres[:, :2]).max()
         for stretch in [stretch for stretch in _STRETCHES if stretch < worst][-1:]:
             warnings.warn(
                 f"Some positions are over {round(projection.distance(stretch) / 1000, -1):,.0f} km from the centre of "
@@ -244,7 +252,6 @@ def _project(projection: Plane | Globe, degrees: np.ndarray) -> np.ndarray:
                 AccuracyWarning,
                 stacklevel=1,
             )
-    return metres
 
 
 def _read_projection(kept: dict[str, Any], inputs: int) -> Plane | Globe | None:

@@ -48,15 +48,26 @@ def mostly_degrees(values: np.ndarray) -> bool:
     return bool((np.abs(values) <= 360).all(1).mean() >= 0.5)
 
 
-def check_degrees(degrees: np.ndarray) -> None:
-    longitude, latitude = np.abs(degrees).T
-    for row in np.flatnonzero((latitude > 90 + 1e-9) | (longitude > 540))[:1]:
-        swapped = longitude[row] <= 90 and latitude[row] <= 360
-        raise ValueError(
-            f"Longitude {degrees[row, 0]:.10g}, latitude {degrees[row, 1]:.10g} is no place: latitudes run from -90 "
-            "to 90, and longitudes from -180 to 360. "
-            + ("If the two columns' headers are swapped, correct them. " if swapped else "Correct or remove the row. ")
-            + "If the columns are not degrees, make the map with --crs none."
+class NoPlaceError(ValueError):
+    """A longitude or a latitude is beyond its range."""
+
+
+def impossible(degrees: np.ndarray) -> np.ndarray:
+    return (np.abs(degrees) > [540, 90 + 1e-9]).any(1)
+
+
+def seem_swapped(degrees: np.ndarray) -> bool:
+    """Whether over one in twenty is impossible, and none would be with its columns the other way round."""
+    return bool(impossible(degrees).mean() > 0.05 and (np.abs(degrees) <= [90, 360]).all())
+
+
+def check_degrees(degrees: np.ndarray, remedy: str = "Correct or remove the row.") -> None:
+    for longitude, latitude in degrees[impossible(degrees)][:1]:
+        raise NoPlaceError(
+            f"Longitude {longitude:.10g}, latitude {latitude:.10g} is no place: latitudes run from -90 to 90, and "
+            "longitudes from -180 to 360. "
+            + ("If the two columns' headers are swapped, correct them." if seem_swapped(degrees) else remedy)
+            + " If the columns are not degrees, make the map with --crs none."
         )
 
 

@@ -1,53 +1,41 @@
-"""Coordinate reference systems, through pyproj. One is held as text: a code such as EPSG:2949, or else WKT.
-
-That text may come from any file, so it is checked before PROJ or GDAL sees it: both follow paths and URLs.
-"""
+"""Coordinate reference systems, through pyproj: reading them, and moving positions from one to another."""
 
 import functools
 import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..._errors import AccuracyWarning
-from ..._extras import require
+from ...models.crs_text import (
+    CODE,
+    checked,
+    horizontal,
+    label,
+    library,
+    offline,
+    parsed,
+    same_positions,
+    unlike_heights,
+)
 from .projections import WGS84, Ellipsoid
 
 LONGITUDE_LATITUDE = "EPSG:4326"
-_CODE = r"(EPSG|ESRI):\d{1,7}(\+\d{1,7})?"
-_WKT = r"(?s)(PROJ|GEOG|GEOD|GEOC|COMPOUND|COMPD_|BOUND|ENG|LOCAL_|VERT_?|DERIVEDPROJ)CR?S\[.*\]"
-# The ways in which WKT names a file: as a parameter, in a PROJ string, or through a method or geoid of PROJ's own.
-_NAMES_A_FILE = (
-    r"(?i)PARAMETERFILE|PROJ4_GRIDS|(init|grids|file|model)\s*=(?!@null[\s\"])|[\"\u201c]\s*PROJ[ -]|[{\0]"
-    r"|PARAMETER\s*[\[(][^\])]*?[\"\u201d]\s*,\s*[\"\u201c]"
-)
 # Common in lidar files. It only serves to convert heights, which is never done here.
 _GEOID_GRIDS = r',\s*EXTENSION\["PROJ4_GRIDS",\s*"[^"]*"\]'
-_LONGEST = 20_000
 # National grids and polar projections stay within this of the true scale.
 _SCALE_TOLERANCE = 0.05
-
-
-def checked(text: Any) -> str:
-    known = isinstance(text, str) and len(text) <= _LONGEST and re.fullmatch(f"{_WKT}|{_CODE}", text)
-    if not known or re.search(_NAMES_A_FILE, text):
-        raise ValueError(
-            f"The coordinate system {str(text)[:60]!r} is neither a code such as EPSG:32633 nor WKT that stands "
-            "alone, without other files."
-        )
-    return text
 
 
 def from_option(text: str) -> str:
     """What the user typed, so a PROJ string or a name will do too."""
     if re.fullmatch(r"(?i)(epsg:)?4326|wgs ?84|(ogc:)?crs:?84", text.strip()):
         return LONGITUDE_LATITUDE
-    pyproj = _pyproj(text)
+    pyproj = library(text)
     try:
-        with _offline(pyproj):
+        with offline(pyproj):
             return _as_text(pyproj.CRS.from_user_input(text.strip()))
     except pyproj.exceptions.CRSError:
         raise ValueError(
@@ -57,20 +45,14 @@ def from_option(text: str) -> str:
 
 def from_file(text: str) -> str:
     """The shortest form of the code or WKT in a file's header."""
-    return _as_text(_parsed(re.sub(_GEOID_GRIDS, "", text.strip("\0 \r\n"))))
-
-
-def label(crs: str) -> str:
-    """A code, or the name in WKT."""
-    name = re.search(r'"([^"]*)"', crs)
-    return crs if name is None else repr(name[1][:80])
+    return _as_text(parsed(re.sub(_GEOID_GRIDS, "", text.strip("\0 \r\n"))))
 
 
 def ellipsoid_of(crs: str) -> Ellipsoid | None:
     """None unless its coordinates are longitude and latitude."""
     if crs == LONGITUDE_LATITUDE:
         return WGS84
-    if not (system := _horizontal(crs)).is_geographic:
+    if not (system := horizontal(crs)).is_geographic:
         return None
     if not np.isclose(system.axis_info[0].unit_conversion_factor, np.radians(1)):
         raise ValueError(f"The angles of {label(crs)} are not degrees. Name a system in degrees or metres with --crs.")
@@ -80,17 +62,13 @@ def ellipsoid_of(crs: str) -> Ellipsoid | None:
 
 def is_vertical(code: str) -> bool:
     try:
-        return bool(_parsed(code).is_vertical)
+        return bool(parsed(code).is_vertical)
     except ValueError:
         return False
 
 
 def metres_per_unit(crs: str) -> float:
-    return float(_parsed(crs).axis_info[0].unit_conversion_factor)
-
-
-def same_positions(first: str, second: str) -> bool:
-    return first == second or bool(_horizontal(first).equals(_horizontal(second), ignore_axis_order=True))
+    return float(parsed(crs).axis_info[0].unit_conversion_factor)
 
 
 def transform(points: np.ndarray, source: str, target: str) -> np.ndarray:
@@ -98,10 +76,8 @@ def transform(points: np.ndarray, source: str, target: str) -> np.ndarray:
     _check_heights(source, target)
     if same_positions(source, target):
         return points
-    with _offline(_pyproj(source)):
-        transformer, rough = _transformer(source, target)
-        moved = np.stack(transformer.transform(*points.T), -1)
-    if rough:
+    moved = with_transformer(source, target, lambda way: np.stack(way.transform(*points.T), -1))
+    if _transformer(source, target)[1]:
         message = f"The shift between the datums of {label(source)} and {label(target)} is unknown, and was left out."
         warnings.warn(f"{message} Positions may be off by hundreds of metres.", AccuracyWarning, stacklevel=1)
     for x, y in points[~np.isfinite(moved).all(1)][:1]:
@@ -112,13 +88,19 @@ def transform(points: np.ndarray, source: str, target: str) -> np.ndarray:
     return moved
 
 
+def with_transformer(source: Any, target: Any, action: Callable[[Any], Any]) -> Any:
+    """Applies `action` to a pyproj Transformer. Unlike `transform`, that leaves infinity where it fails."""
+    with offline(library(source)):
+        return action(_transformer(source, target)[0])
+
+
 def warn_if_distorted(points: np.ndarray, crs: str) -> None:
     """Web Mercator, above all: at 60 degrees its metre is half a metre long."""
-    if not (system := _horizontal(crs)).is_projected:
+    if not (system := horizontal(crs)).is_projected:
         return
-    pyproj, points = _pyproj(crs), points[np.r_[points.argmin(0), points.argmax(0)]]
+    pyproj, points = library(crs), points[np.r_[points.argmin(0), points.argmax(0)]]
     try:
-        with _offline(pyproj):
+        with offline(pyproj):
             degrees = pyproj.Transformer.from_crs(system, system.geodetic_crs, always_xy=True).transform
             ends = [np.array(degrees(*(points + step).T)) for step in ([0, 0], [1, 0], [0, 1])]
     except pyproj.exceptions.ProjError:  # a projection with no inverse
@@ -139,10 +121,9 @@ def warn_if_distorted(points: np.ndarray, crs: str) -> None:
 
 def _check_heights(source: str, target: str) -> None:
     """Heights are usually the measured values, and are left as they are."""
-    first, second = ([part for part in _parsed(crs).sub_crs_list if part.is_vertical] for crs in (source, target))
-    if first and second and not first[0].equals(second[0]):
+    if heights := unlike_heights(source, target):
         raise ValueError(
-            f"A file's heights are {first[0].name!r}, but the map's are {second[0].name!r}, and heights are not "
+            f"A file's heights are {heights[0]!r}, but the map's are {heights[1]!r}, and heights are not "
             "converted. Convert the file first, with PDAL or gdalwarp."
         )
     units = {_height_unit(crs) for crs in (source, target)} - {None}
@@ -153,14 +134,14 @@ def _check_heights(source: str, target: str) -> None:
 
 def _height_unit(crs: str) -> float | None:
     """In metres. Without a vertical axis, heights are commonly in the horizontal unit."""
-    axes = _parsed(crs).axis_info
-    return None if len(axes) == 2 and _parsed(crs).is_geographic else round(axes[-1].unit_conversion_factor, 4)
+    axes = parsed(crs).axis_info
+    return None if len(axes) == 2 and parsed(crs).is_geographic else round(axes[-1].unit_conversion_factor, 4)
 
 
 @functools.lru_cache(16)
 def _transformer(source: str, target: str) -> tuple[Any, bool]:
     """And whether it has to ignore the difference between the datums."""
-    pyproj, systems = _pyproj(source), (_horizontal(source), _horizontal(target))
+    pyproj, systems = library(source), (horizontal(source), horizontal(target))
     for rough in () if any(system.is_geocentric for system in systems) else (False, True):
         try:
             return pyproj.Transformer.from_crs(*systems, always_xy=True, allow_ballpark=rough), rough
@@ -175,39 +156,6 @@ def _as_text(system: Any) -> str:
     codes = [(part.source_crs if part.is_bound else part).to_authority(min_confidence=90) for part in parts]
     if all(codes) and len({authority for authority, _ in codes}) == 1:
         code = f"{codes[0][0]}:{'+'.join(number for _, number in codes)}"
-        if code == "OGC:CRS84" or re.fullmatch(_CODE, code):
+        if code == "OGC:CRS84" or re.fullmatch(CODE, code):
             return LONGITUDE_LATITUDE if code == "OGC:CRS84" else code
     return checked(system.to_wkt())
-
-
-@functools.lru_cache(16)
-def _horizontal(crs: str) -> Any:
-    system = _parsed(crs)
-    if system.is_vertical and not system.is_compound:
-        raise ValueError(f"{label(crs)} is a system of heights. Name the horizontal one, as in --crs EPSG:32633+5773.")
-    return system.to_2d() if system.is_compound or system.is_geographic or system.is_projected else system
-
-
-@functools.lru_cache(16)
-def _parsed(crs: str) -> Any:
-    pyproj = _pyproj(checked(crs))
-    try:
-        with _offline(pyproj):
-            return pyproj.CRS(crs)
-    except pyproj.exceptions.CRSError:
-        raise ValueError(f"The coordinate system {label(crs)} is unknown to PROJ, or its text is damaged.") from None
-
-
-def _pyproj(crs: str) -> Any:
-    return require("pyproj", "geo", f"The coordinate system {label(crs)}")
-
-
-@contextmanager
-def _offline(pyproj: Any) -> Iterator[None]:
-    """PROJ_NETWORK=ON would otherwise download datum grids."""
-    before = pyproj.network.is_network_enabled()
-    pyproj.network.set_network_enabled(False)
-    try:
-        yield
-    finally:
-        pyproj.network.set_network_enabled(before)

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ...models.base_map import BaseMap
+from ...models.crs_text import label, parsed, same_positions, unlike_heights
 from ...models.surveying import AnyMap, shortest_lengths
 from ..geo import recognition, systems
-from ..geo.coordinates import Coordinates
+from ..geo.coordinates import Coordinates, projected
 from ..geo.projections import wrapped
 from ..survey import Columns
 
@@ -40,19 +41,19 @@ class Frame:
     def of(cls, gp: BaseMap[Any], option: str | None = None) -> "Frame":
         """`option` is the text of --crs."""
         columns, coordinates = Columns.of(gp), Coordinates.of(gp)
-        order = coordinates._order or _order(columns)
+        order = coordinates.order or _order(columns)
         names = tuple(columns.inputs[place] for place in order)
         dates = tuple(name in columns.dates for name in names)
         if option is None or option.strip().lower() == "none":
             if option and coordinates.crs:
-                raise ValueError(f"The map is in {systems.label(coordinates.crs)}. Drop --crs, or name another system.")
+                raise ValueError(f"The map is in {label(coordinates.crs)}. Drop --crs, or name another system.")
             return cls(names, dates, order, coordinates, coordinates.crs)
         if len(names) < 2 or any(dates[:2]):
             raise ValueError(f"--crs needs two inputs that are positions, and this map's are {', '.join(names)}.")
         crs = systems.from_option(option)
-        if systems._parsed(crs).is_geocentric:
+        if parsed(crs).is_geocentric:
             raise ValueError(f"--crs {option} is Earth-centred, and a raster needs a geographic or projected system.")
-        if coordinates.crs and not systems.same_positions(crs, coordinates.crs):
+        if coordinates.crs and not same_positions(crs, coordinates.crs):
             names = (*(("x", "y") if systems.ellipsoid_of(crs) is None else ("longitude", "latitude")), *names[2:])
         frame = cls(names, dates, order, coordinates, crs)
         frame._check_crs(Coordinates.extent(gp)[:, order[:2]])
@@ -64,7 +65,7 @@ class Frame:
 
     @property
     def transformed(self) -> bool:
-        return bool(self.crs and self.coordinates.crs and not systems.same_positions(self.crs, self.coordinates.crs))
+        return bool(self.crs and self.coordinates.crs and not same_positions(self.crs, self.coordinates.crs))
 
     def text(self, axis: int, value: float, digits: int = 10) -> str:
         if not self.dates[axis]:
@@ -95,13 +96,13 @@ class Frame:
         if self.coordinates.crs is None:
             return points[:, np.argsort(self.order)]
         if self.transformed:
-            moved = self._transform(self.crs, self.coordinates.crs, lambda way: way.transform(*points.T[:2]))
+            moved = systems.with_transformer(self.crs, self.coordinates.crs, lambda way: way.transform(*points.T[:2]))
             points = np.c_[*moved, points[:, 2:]]
         known = np.isfinite(points).all(1)
         if self.coordinates.geographic:
             known &= np.abs(points[:, 1]) <= 90
             points = np.c_[wrapped(np.where(known, points[:, 0], 0), -180), points[:, 1:]]
-        found = self.coordinates.to_map((points if known.all() else points[known])[:, np.argsort(self.order)])
+        found = projected(self.coordinates, (points if known.all() else points[known])[:, np.argsort(self.order)])
         if known.all():
             return found
         result = np.full((len(points), found.shape[1]), np.nan)
@@ -112,12 +113,12 @@ class Frame:
         """(2, d): a box around the data."""
         box = Coordinates.extent(gp)[:, self.order]
         if self.transformed and self.geographic:  # PROJ looks out for the poles and the date line
-            edges = self._transform(self.coordinates.crs, self.crs, lambda way: way.transform_bounds(*box[:, :2].flat))
+            edges = self._from_own(lambda way: way.transform_bounds(*box[:, :2].flat))
             box[:, :2] = np.reshape(edges, (2, 2))
             box[1, 0] += 360 * (box[1, 0] < box[0, 0])
         elif self.transformed:  # a projection may put the inside of a wide box further out than its edges
             places = np.reshape(np.meshgrid(*np.linspace(box[0, :2], box[1, :2], 101).T), (2, -1))
-            moved = np.array(self._transform(self.coordinates.crs, self.crs, lambda way: way.transform(*places)))
+            moved = np.array(self._from_own(lambda way: way.transform(*places)))
             moved = moved[:, np.isfinite(moved).all(0)]
             box[:, :2] = moved.min(1, initial=np.inf), moved.max(1, initial=-np.inf)
         return box
@@ -129,7 +130,7 @@ class Frame:
             return lengths[list(self.order)]
         middle = Coordinates.extent(gp)[:, self.order].mean(0)
         if self.transformed:
-            middle[:2] = self._transform(self.coordinates.crs, self.crs, lambda way: way.transform(*middle[:2]))
+            middle[:2] = self._from_own(lambda way: way.transform(*middle[:2]))
         if self.geographic:
             middle[1] = middle[1].clip(-89.99, 89.99)
         nudge = 1e-3
@@ -143,7 +144,7 @@ class Frame:
         """
         (low, high), lengths = self.extent(gp), self.lengths(gp)
         if not np.isfinite([low[axes], high[axes]]).all():
-            raise ValueError(f"Not all of the map has a place in {systems.label(str(self.crs))}. Choose with --bounds.")
+            raise ValueError(f"Not all of the map has a place in {label(str(self.crs))}. Choose with --bounds.")
         with np.errstate(invalid="ignore"):
             extra = np.where(high - low > (0.1 if margin else 1e-3) * lengths, margin * (high - low), 2 * lengths)
             if self.geographic:
@@ -153,27 +154,23 @@ class Frame:
             area[:, 1] = area[:, 1].clip(-90, 90)
         return area[:, axes]
 
+    def _from_own(self, action: Callable[[Any], Any]) -> Any:
+        return systems.with_transformer(self.coordinates.crs, self.crs, action)
+
     def _check_crs(self, corners: np.ndarray) -> None:
         assert self.crs
         if own := self.coordinates.crs:
-            heights = [part for crs in (own, self.crs) for part in systems._parsed(crs).sub_crs_list[1:2]]
-            if len(heights) == 2 and not heights[0].equals(heights[1]):
+            if heights := unlike_heights(own, self.crs):
                 raise ValueError(
-                    f"The map's heights are {heights[0].name!r}, and --crs does not convert them to "
-                    f"{heights[1].name!r}. Name only the horizontal system."
+                    f"The map's heights are {heights[0]!r}, and --crs does not convert them to "
+                    f"{heights[1]!r}. Name only the horizontal system."
                 )
             systems.transform(corners.mean(0, keepdims=True), own, self.crs)  # warns of unknown datums and of units
         elif self.geographic and (np.abs(corners) > [360, 90]).any():
             raise ValueError(
-                f"The map has no coordinate system, so --crs says which one it is in. {systems.label(self.crs)} is in "
+                f"The map has no coordinate system, so --crs says which one it is in. {label(self.crs)} is in "
                 f"degrees, but {self.names[0]} and {self.names[1]} are too large for that."
             )
-
-    @staticmethod
-    def _transform(source: Any, target: Any, action: Callable[[Any], Any]) -> Any:
-        """Unlike `systems.transform`, it leaves infinity where it fails."""
-        with systems._offline(systems._pyproj(source)):
-            return action(systems._transformer(source, target)[0])
 
 
 def _order(columns: Columns) -> tuple[int, ...]:

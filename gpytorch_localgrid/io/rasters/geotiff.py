@@ -12,7 +12,7 @@ import numpy as np
 
 from ... import __version__
 from ..._extras import require
-from ..geo import systems
+from ...models import crs_text
 from .layout import TILE, Raster, Window
 
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
@@ -122,7 +122,7 @@ def _check_crs(rasterio: Any, profile: dict[str, Any], shown: Path) -> None:
             if written.crs and written.crs.is_projected == rasterio.CRS.from_user_input(profile["crs"]).is_projected:
                 return
     raise ValueError(
-        f"{shown}: GeoTIFF cannot hold the system {systems.label(profile['crs'])}. Write .nc, or use another --crs."
+        f"{shown}: GeoTIFF cannot hold the system {crs_text.label(profile['crs'])}. Write .nc, or use another --crs."
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ... import __version__
 from ..._extras import require
-from ..geo import systems
+from ...models import crs_text
 from .frame import Frame
 from .layout import Raster, Window
 
@@ -87,7 +87,7 @@ def _meaning(frame: Frame, number: int) -> dict[str, str]:
         return {"standard_name": name, "axis": "XY"[number], "units": units}
     if frame.crs is None:
         return {"axis": "XY"[number]}
-    system = systems._horizontal(frame.crs)
+    system = crs_text.horizontal(frame.crs)
     factor = system.axis_info[0].unit_conversion_factor
     unit = {"units": "m" if factor == 1 else f"{factor!r} m"} if system.is_projected else {}
     return {"standard_name": f"projection_{'xy'[number]}_coordinate", "axis": "XY"[number], **unit}
@@ -98,7 +98,7 @@ def _define_crs(file: Any, raster: Raster) -> None:
     assert raster.frame.crs
     east, north = raster.north_up().axes[:2]
     placement = " ".join(map(repr, (east.start, east.step, 0, north.start, 0, north.step)))
-    attributes = systems._parsed(raster.frame.crs).to_cf() | {"GeoTransform": placement}
+    attributes = crs_text.parsed(raster.frame.crs).to_cf() | {"GeoTransform": placement}
     variable = file.createVariable(_CRS, "int32")
     variable.setncatts({name: _text(value) if isinstance(value, str) else value for name, value in attributes.items()})
     variable.assignValue(0)

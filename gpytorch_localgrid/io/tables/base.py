@@ -70,6 +70,12 @@ class Table(ABC):
     def is_date(self, name: str) -> bool:
         return self.contents.kinds[self.position(name)] == "date"
 
+    def is_empty(self, name: str) -> bool:
+        """Whether a column has no value in the whole table."""
+        number = self.position(name)
+        cells = (cell for chunk in self.chunks() for cell in chunk[number])
+        return all(is_missing(cell, self.markers) for cell in cells)
+
     def numeric_columns(self) -> list[str]:
         """The named columns that mostly hold numbers, for guessing their roles.
 
