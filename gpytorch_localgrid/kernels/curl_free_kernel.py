@@ -15,6 +15,7 @@ class CurlFreeKernel(Kernel):
     has the variance outputscale / lengthscale².
 
     Example:
+        >>> import torch
         >>> tuple(CurlFreeKernel()(torch.zeros(5, 3)).shape)
         (15, 15)
     """

@@ -170,7 +170,7 @@ def test_a_tenth_of_the_intel_log_predicts_other_scans(public_data):
     for scan in scans[1::10]:
         gp.update_ranges(scan.ranges, scan.angles, scan.pose)
     points = []
-    for _, ranges, angles, (x, y, heading) in scans[::25]:
+    for _, ranges, angles, (x, y, heading), _ in scans[::25]:
         real = (ranges > 0.3) & (ranges < 30)
         directions = np.c_[np.cos(angles + heading), np.sin(angles + heading)][real]
         reaches = np.stack([ranges[real], (ranges[real] - 0.2) * torch.rand(real.sum()).numpy()])
