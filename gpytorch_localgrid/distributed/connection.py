@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from .. import __version__
 from .._extras import require
+from .preparing import prepare
 
 
 @contextmanager
@@ -27,7 +27,7 @@ def connect(address: str, *, timeout: float = 10.0) -> Iterator[Any]:
         ) from None
     try:
         _wait_for_a_worker(client, address, timeout)
-        _check_versions(client)
+        prepare(client)
         yield client
     finally:
         client.close()
@@ -48,21 +48,3 @@ def _wait_for_a_worker(client: Any, address: str, timeout: float) -> None:
                 f"The scheduler at {address} has no workers after {timeout:g} s. Start some with: dask worker {address}"
             )
         time.sleep(0.1)
-
-
-def _check_versions(client: Any) -> None:
-    def installed() -> str | None:  # nested, so that it travels by value to workers that lack this package
-        try:
-            import gpytorch_localgrid
-        except ImportError:
-            return None
-        return gpytorch_localgrid.__version__
-
-    versions = {f"The worker at {worker}": version for worker, version in client.run(installed).items()}
-    for who, version in (versions | {"The scheduler": client.run_on_scheduler(installed)}).items():
-        if version != __version__:
-            raise ValueError(
-                f"{who} has {f'version {version} of' if version else 'no'} gpytorch_localgrid, and needs "
-                f"{__version__}. For the scheduler and every worker, run pip install "
-                f"'gpytorch_localgrid[dask]=={__version__}' and start it again."
-            )

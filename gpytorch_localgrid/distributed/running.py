@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .._extras import require
+from .preparing import prepare
 
 Task = Any  # stands for a result. Among the arguments of another task, it is replaced by that result.
 Progress = Callable[[int, int], object]
@@ -73,6 +74,7 @@ class Cluster(Runner):
         self._config = require("dask.config", "dask", "Working on a cluster")
         if not isinstance(client, self._dask.Client):
             raise TypeError(f"client must be a Dask Client or None, not {client!r}. connect(address) gives one.")
+        prepare(client)
         self._client, self.threads = client, max(sum(client.nthreads().values()), 1)
         self._live: weakref.WeakSet[Task] = weakref.WeakSet()
 

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import _compiled
 from .._errors import MapSizeError, format_bytes
 from ..grid.basis import Basis
 from ..models.content import Content
@@ -18,10 +17,6 @@ from ..models.field import Field
 
 # GPyTorch's settings are global and its kernels change them while they run, so one thread at a time may call one.
 KERNEL_LOCK = threading.RLock()
-
-# The first call looks through the loaded libraries, which can deadlock with a thread that is loading one. So a worker
-# makes it on import, before its threads run any of these tasks.
-_compiled._blas()
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import pytest
 import rasterio
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid.distributed import build_map, connect, connection, export
+from gpytorch_localgrid.distributed import build_map, connect, export, preparing
 from gpytorch_localgrid.models.surveying import answers
 
 from ..cli.running import localgrid
@@ -24,10 +24,10 @@ AREA, NOISE, LIMIT = [250, 1], 0.01, 8e5
 PARTITIONS = scattered(4, 500, AREA, noise=NOISE)
 
 
-def local_cluster(workers):
+def local_cluster(workers, **options):
     return distributed.LocalCluster(
         n_workers=workers, threads_per_worker=2, host="127.0.0.1", dashboard_address=None, silence_logs=50,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False}, **options,
     )  # fmt: skip
 
 
@@ -138,7 +138,7 @@ def test_workers_need_the_same_release(address, client, monkeypatch):
             pass
     finally:
         client.run(lambda: sys.modules.update(gpytorch_localgrid=sys.modules.pop("hidden")))
-    monkeypatch.setattr(connection, "__version__", "99")
+    monkeypatch.setattr(preparing, "__version__", "99")
     with pytest.raises(ValueError, match=f"has version {lg.__version__} of .* needs 99"), connect(address):
         pass
 
@@ -152,6 +152,22 @@ def test_a_killed_worker_counts_nothing_twice(client, expected, tmp_path):
     assert len(client.nthreads()) == 1
     assert_same_sums(built := lg.load(path), expected)
     assert_same_answers(built, expected, queries(AREA), few=10)
+
+
+def test_a_users_own_client_is_checked_and_its_workers_are_set_up_once_even_if_they_join_later(tmp_path, monkeypatch):
+    seen, set_up = [], preparing.set_up
+    monkeypatch.setattr(preparing, "set_up", lambda worker: (seen.append(worker), set_up(worker)))
+    threads = {"processes": False, "protocol": "tcp"}
+    with local_cluster(1, **threads) as cluster, distributed.Client(cluster, set_as_default=False) as own:
+        for workers in (1, 2):
+            cluster.scale(workers)
+            own.wait_for_workers(workers)
+            assert build_map(empty_map(), scattered(2, 10, [5]), tmp_path / "m.lgm", own) == 20
+        assert seen == list(cluster.workers.values())
+        assert ["profile" in worker.periodic_callbacks for worker in seen] == [sys.version_info >= (3, 12)] * 2
+        monkeypatch.setattr(preparing, "__version__", "99")
+        with pytest.raises(ValueError, match="needs 99"):
+            build_map(empty_map(), scattered(2, 10, [5]), tmp_path / "m.lgm", own)
 
 
 def test_a_cluster_without_workers_is_refused():
