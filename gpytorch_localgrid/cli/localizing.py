@@ -204,7 +204,8 @@ def motion_options(log: Log, position: str | None, rotation: str | None, increme
 
 
 def _assumed(option: str, values: list[float]) -> list[float]:
-    print(f"Assuming {option} {','.join(f'{value:.3g}' for value in values)}.")
+    shown = [value * (value > 1e-9 * max(values)) for value in values]  # the rest is rounding
+    print(f"Assuming {option} {','.join(f'{value:.3g}' for value in shown)}.")
     return values
 
 

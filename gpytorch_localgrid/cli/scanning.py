@@ -19,17 +19,24 @@ from . import reports, steps
 from .console import progress
 from .sensors import ReaderOptions
 
+_FRAME = "localgrid.frame"
+
 
 def add_scans(
     gp: OccupancyMap[Any], paths: Sequence[Path], reading: ReaderOptions, sensor: SensorModel, new: bool
 ) -> None:
     """`new` says that the resolution is still the user's to choose."""
     with progress("Reading"):
-        scans = open_scans(paths, reading.read())
+        scans = open_scans(paths, options := reading.read())
     if gp._shape()[0] not in (None, scans.dims):
         raise ValueError(
             f"The map is {gp._shape()[0]}-D, and the scans in {paths[0]} are {scans.dims}-D. Give them a map of their "
             "own with: localgrid occupancy"
+        )
+    if scans.frame and (own := gp.metadata.setdefault(_FRAME, scans.frame)) != scans.frame and not options.bag.frame:
+        raise ValueError(
+            f"The map is in the frame {own}, and the poses in {paths[0]} are in {scans.frame}. Give --frame {own} if "
+            f"the bag has that too, or --frame {scans.frame} if the two coincide."
         )
     for note in scans.notes:
         print(note)

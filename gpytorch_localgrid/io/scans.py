@@ -27,6 +27,7 @@ class Scans:
     def __init__(self, dims: int, sources: Sequence[BagScans | CarmenLog | Frames], notes: list[str]) -> None:
         self.dims, self._sources = dims, sources
         self.notes = notes + [note for source in sources for note in source.notes]
+        self.frame = next((source.frame for source in sources if isinstance(source, BagScans)), None)  # of the poses
 
     def __len__(self) -> int:
         return sum(map(len, self._sources))

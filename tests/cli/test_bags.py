@@ -62,6 +62,17 @@ def test_a_bag_gives_the_map_of_the_same_carmen_log_also_by_update():
     assert_same_map("log.lgm", "bag.lgm", 1e-4)
 
 
+def test_update_refuses_poses_in_another_frame_unless_it_is_named():
+    drive = [each for tick in range(2) for each in (odometry(at(tick), pose(tick)), laser(at(tick), frame="base_link"))]
+    corrected = write("corrected", [static("map", "odom", pose(3, 1)), *drive], "mcap")
+    localgrid("occupancy -o lab.lgm", corrected / "metadata.yaml")
+    raw = write("raw", drive)
+    assert f"is in the frame map, and the poses in {raw} are in odom" in refusal(f"update lab.lgm {raw}")
+    localgrid(f"update lab.lgm {raw} --frame odom")
+    localgrid(f"update lab.lgm {corrected}")
+    assert lg.load("lab.lgm").num_scans == 6
+
+
 def test_real_scans_end_in_the_same_places_after_passing_through_a_bag(public_data):
     scans = list(open_scans([next((public_data / "laser").glob("*ntel*"))]))[:100]
     for scan, read in zip(scans, open_scans([write("intel", laser_notes(scans), "lz4")]), strict=True):

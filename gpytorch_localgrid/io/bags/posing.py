@@ -25,6 +25,7 @@ class Posed(NamedTuple):
     bodies: np.ndarray  # (n, 4, 4) from the robot to the fixed frame
     mounts: np.ndarray  # (n, 4, 4) from the sensor to the robot
     placings: np.ndarray  # (n, 4, 4) from the data to the fixed frame, or NaN if they are in the sensor's frame
+    frame: str  # the fixed one
     notes: list[str]
 
 
@@ -53,7 +54,8 @@ def read_posed(bag: Bag, topic: str, options: BagOptions, visit: Callable[[Messa
             bodies[rows] += 0 * placings[rows]
     known = np.isfinite(bodies).all((1, 2)) & (stamps != UNSET)
     notes = [*bag.notes, f"Reading {bag.listed([topic])}, {routes[0].describe()}."]
-    return Posed(stamps, known, bodies, mounts, placings, notes + _left_out(series.name, stamps, known, routes[0]))
+    notes += _left_out(series.name, stamps, known, routes[0])
+    return Posed(stamps, known, bodies, mounts, placings, routes[0].frame, notes)
 
 
 def _left_out(name: str, stamps: np.ndarray, known: np.ndarray, route: Route) -> list[str]:

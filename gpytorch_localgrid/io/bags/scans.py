@@ -29,7 +29,7 @@ class BagScans:
         if options.sensor_max is not None and not self._laser:
             raise ValueError(f"--sensor-max applies to laser scans, but {self._topic} has point clouds. Leave it out.")
         posed = read_posed(self._bag, self._topic, options.bag, self._check, mapping=True)
-        self.notes, self._used = posed.notes, posed.known
+        self.notes, self.frame, self._used = posed.notes, posed.frame, posed.known
         self._poses, self._placings = posed.bodies @ posed.mounts, posed.placings
         if self._laser and np.isfinite(self._placings).any():
             raise ValueError(f"The scans on {self._topic} name a fixed frame as their own. Correct their frame_id.")

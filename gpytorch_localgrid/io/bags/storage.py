@@ -28,7 +28,7 @@ class Message(NamedTuple):
 
 def is_bag(path: Path) -> bool:
     """By its name or its first bytes, and a folder by the files in it."""
-    if path.is_dir():
+    if (path := _recording(path)).is_dir():
         return bool(_stored_in(path))
     return _named_as_bag(path) or _is_ros1(path)
 
@@ -40,7 +40,7 @@ class Bag:
         self.name = str(paths[0]) + f" (with {counted(len(paths) - 1, 'other file')})" * (len(paths) > 1)
         self.types: dict[str, str] = {}
         self.notes: list[str] = []
-        _check_files(paths)
+        _check_files(paths := list(map(_recording, paths)))
         spans = {}
         for part in (part for path in paths for part in _parts(path)):
             with _opened(part) as reader:
@@ -90,6 +90,11 @@ class Bag:
 
 def _topic(name: str) -> str:
     return "/" + name.strip("/")
+
+
+def _recording(path: Path) -> Path:
+    """A ROS 2 bag's metadata file stands for its folder."""
+    return path.parent if path.name == _METADATA and path.is_file() else path
 
 
 def _named_as_bag(path: Path) -> bool:
