@@ -103,19 +103,20 @@ def inside(positions, covariances, truth):
 
 
 def cost():
-    """Buildings of 2 x 2 and 20 x 20 blocks. The small runs are interleaved with the large, so all share the noise."""
+    """Buildings of 2 x 2 and 20 x 20 blocks. The other runs are interleaved with the large, so all share the noise."""
     small, large = (simulate_walk(corridors(blocks, 8, 0.3), 0, **STD) for blocks in (2, 20))
-    slam, count = new_slam(), len(small.positions)
+    slam, count, nodes = new_slam(), len(small.positions), nodes_near(small.positions, 1.0, 5000)
+    list(stepping(new_slam(), small.log.part(slice(10))))  # loads the compiled loops
     gc.freeze()  # as a real-time program would: a full collection of PyTorch's own objects stalls a step
-    times, estimates = {"small": [], "large": [], "dense": []}, []
+    times = {"small": [], "large": [], "dense": []}
+    positions, covariances = torch.empty_like(large.positions), torch.empty(len(large.positions), 6, 6)
     for number, (seconds, pose) in enumerate(stepping(slam, large.log)):
         times["large"].append(seconds)
-        estimates.append((pose.position.tolist(), pose.covariance.tolist()))
-        if number % (10 * count) == 5 * count:
+        positions[number], covariances[number] = pose.position, pose.covariance
+        if number % (4 * count) == 2 * count:
             times["small"] += [seconds for seconds, _ in stepping(new_slam(), small.log)]
-        if number % (40 * count) == 20 * count:
-            dense = stepping(new_slam(), small.log.part(slice(100)), nodes_near(small.positions, 1.0, 5000))
-            times["dense"] += [seconds for seconds, _ in dense]
+        if number % (8 * count) == 4 * count:
+            times["dense"] += [seconds for seconds, _ in stepping(new_slam(), small.log.part(slice(100)), nodes)]
     times["large, last tenth"] = times["large"][-len(times["large"]) // 10 :]
     header("map", "steps timed", "mean, ms", "over the small map's", "99th percentile, ms", "worst, ms")
     for name, values in times.items():
@@ -127,7 +128,6 @@ def cost():
             mean / statistics.mean(times["small"]),
             *(1e3 * np.quantile(values, [0.99, 1])).tolist(),
         )
-    positions, covariances = map(torch.tensor, zip(*estimates, strict=True))
     header("large map: waypoints", "RMSE", "odometry's", "in the 95% region")
     errors = (rms((path - large.positions).norm(dim=1)) for path in (positions, large.log.positions))
     row(

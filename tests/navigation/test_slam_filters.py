@@ -3,8 +3,12 @@ import pytest
 import torch
 from scipy.stats import chi2
 
+from gpytorch_localgrid import _compiled
+from gpytorch_localgrid.navigation.slam.core import Constants, Innovation
+from gpytorch_localgrid.navigation.slam.field import interpolate
 from gpytorch_localgrid.navigation.slam.parents import condition_on_parents
 from gpytorch_localgrid.navigation.slam.simulation import corridors, laps
+from gpytorch_localgrid.navigation.slam.update import kalman_terms
 from gpytorch_localgrid.solvers.least_squares import Residuals, least_squares
 
 from .dense_ekf import LatticeEKF, WaypointEKF
@@ -77,7 +81,9 @@ def test_the_parents_of_a_random_walk_are_its_neighbours():
     covariance = torch.block_diag(torch.zeros(2, 2), torch.kron(times.minimum(times[:, None]), torch.eye(6)))
     rows = 2 + torch.arange(180).view(30, 6)
     others = [1, 4, 8, 12, 13, 14, 15, 25]
-    chosen, gain, left = condition_on_parents(covariance, rows[11], torch.arange(2), rows[others], torch.ones(6))
+    chosen, gain, left = condition_on_parents(
+        covariance, 68, range(2), rows[others, 0].tolist(), torch.ones(6).double()
+    )
     assert [others[place] for place in chosen[:2]] == [12, 8]
     expected = torch.kron(torch.tensor([[0.75, 0.25, 0, 0]]), torch.eye(6)).double()
     torch.testing.assert_close(gain[:, 2:], expected, rtol=0, atol=1e-7)
@@ -96,9 +102,29 @@ def test_parents_are_those_of_a_dense_greedy_search():
     expected = []
     for _ in range(4):
         expected.append(min(set(range(8)) - set(expected), key=lambda each: given([*expected, each])[1].logdet()))
-    chosen, *found = condition_on_parents(covariance, rows[0], always, rows[1:], torch.ones(6))
+    chosen, *found = condition_on_parents(covariance, 0, range(54, 57), rows[1:, 0].tolist(), torch.ones(6).double())
     assert chosen == expected
     torch.testing.assert_close(tuple(found), given(expected), rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("count", [0, 1, 12])
+def test_the_compiled_interpolation_is_torchs(count):
+    offsets, values = torch.randn(2, count, 3, dtype=torch.float64)
+    lengths, potential = torch.tensor([0.7, 1.0, 1.6], dtype=torch.float64), torch.tensor(2.5, dtype=torch.float64)
+    given = offsets, values, 0.1 * torch.rand(count, dtype=torch.float64), Constants(lengths, potential, *[None] * 3)
+    compiled = interpolate(*given)
+    with _compiled.disabled():
+        torch.testing.assert_close(compiled, interpolate(*given), rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("body_frame", [False, True])
+def test_the_compiled_update_is_torchs(body_frame):
+    root = torch.randn(39, 50, dtype=torch.float64)
+    joint = root @ root.T
+    given = joint[3:, 3:], joint[:3, 3:], Innovation(root[:3, 0], joint[:3, :3]), body_frame
+    compiled = kalman_terms(*given)
+    with _compiled.disabled():
+        torch.testing.assert_close(compiled, kalman_terms(*given), rtol=0, atol=1e-11)
 
 
 def test_sparse_least_squares_equals_the_dense_solution():

@@ -33,7 +33,7 @@ class Conditional(NamedTuple):
     covariance: Tensor
 
     def mean(self, core: Tensor, parents: Sequence[Tensor]) -> Tensor:
-        return self.own + self.gain @ (torch.cat([core[EARTH:].flatten(), *parents]) - self.given)
+        return torch.addmv(self.own, self.gain, torch.cat([core[EARTH:].flatten(), *parents]) - self.given)
 
 
 @functools.lru_cache(8192)
@@ -92,9 +92,10 @@ class Archive:
         """The one unused for longest, where time passes half as fast for every second waypoint, and so on."""
         order, touched = sorted(active, key=ranked, reverse=True), self._touched
         for number in order:
+            last = touched[number]
             for parent in self._parents[number]:
-                if parent in touched and touched[parent] < touched[number]:
-                    touched[parent] = touched[number]
+                if touched.get(parent, last) < last:
+                    touched[parent] = last
         return max(order, key=lambda number: (self._clock - touched[number]) / (number & -number or 2**_BITS))
 
     def hold(self, number: int, conditional: Conditional) -> None:

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ... import _compiled
 from ...models.curl_free import gradient_blocks, point_by_point
+from . import field_loops
 from .core import Constants, cross_matrices
 
 NEIGHBOURS = 12
@@ -46,8 +48,13 @@ def interpolate(offsets: Tensor, values: Tensor, doubts: Tensor, constants: Cons
     """
     curvature = constants.lengths.pow(-2)
     prior = constants.potential * (1 + NUGGET) * curvature.diag_embed()
+    shares = NUGGET + doubts * (_SLOPE_ERROR + doubts)
+    if offsets.dim() == 2 and all(map(_compiled.applies, parts := (offsets, values, shares, curvature))):
+        found = field_loops.interpolate(*(part.contiguous().numpy() for part in parts))
+        mean, explained, slopes = map(torch.from_numpy, found)
+        return Interpolation(mean, prior - constants.potential * explained, slopes)
     apart = offsets[..., :, None, :] - offsets[..., None, :, :]
-    noise = ((NUGGET + doubts * (_SLOPE_ERROR + doubts))[..., None] * curvature).flatten(-2)
+    noise = (shares[..., None] * curvature).flatten(-2)
     factor = torch.linalg.cholesky(point_by_point(gradient_blocks(apart, curvature)) + noise.diag_embed())
     shared = gradient_blocks(offsets, curvature).flatten(-3, -2)
     solved = torch.cholesky_solve(torch.cat([shared, values.flatten(-2)[..., None]], -1), factor)

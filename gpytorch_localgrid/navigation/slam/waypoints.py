@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ... import _compiled
 from .archive import Archive, Conditional, ranked
-from .core import BIAS, CORE, EARTH, POSE, POSITION, ROTATION, Constants, Core, Innovation, cross_matrices
+from .core import BIAS, CORE, EARTH, POSE, Constants, Core, Innovation
 from .field import NEIGHBOURS, REACH, SPACING, Interpolation, interpolate
 from .parents import compile_loops, condition_on_parents
+from .update import kalman_terms
 
 # Each costs about as much as a step, since it may push another waypoint out.
 _RECALLS_PER_STEP = 8
@@ -31,6 +33,7 @@ class WaypointFilter:
         self.archive = Archive(constants.lengths.tolist(), REACH)
         self._rows = torch.arange(CORE + 6 * capacity, device=variances.device)
         self._slot_rows = self._rows[CORE:].view(-1, 6)
+        self._scales = torch.cat([constants.lengths.square(), constants.anomaly.expand(3)]).detach()
         compile_loops()
 
     def pose_covariance(self) -> Tensor:
@@ -142,8 +145,9 @@ class WaypointFilter:
         columns = torch.cat([self._rows[POSE:CORE], *(self._slot_rows[slot] for slot in slots)])
         rows = conditional.gain @ self.covariance.index_select(0, columns)
         mean = conditional.mean(self.core.vectors, [self.means[slot].flatten() for slot in slots])
+        own = torch.addmm(conditional.covariance, rows.index_select(1, columns), conditional.gain.T)
         self.archive.release(number)
-        self._admit(number, mean.view(2, 3), rows, rows[:, columns] @ conditional.gain.T + conditional.covariance)
+        self._admit(number, mean.view(2, 3), rows, own)
         return True
 
     def _admit(self, number: int, mean: Tensor, rows: Tensor, own: Tensor) -> int:
@@ -167,12 +171,9 @@ class WaypointFilter:
     def _retire(self, number: int) -> int:
         slot, rank = self.slots.pop(number), ranked(number)
         candidates = [other for other in self.slots if ranked(other) < rank]
-        rows = self._slot_rows[
-            torch.tensor([self.slots[other] for other in candidates], dtype=torch.long, device=self.means.device)
-        ]
-        scales = torch.cat([self.constants.lengths.square(), self.constants.anomaly.expand(3)])
+        firsts = [CORE + 6 * self.slots[other] for other in candidates]
         chosen, gain, covariance = condition_on_parents(
-            self.covariance, self._slot_rows[slot], self._rows[POSE:CORE], rows, scales
+            self.covariance, CORE + 6 * slot, range(POSE, CORE), firsts, self._scales
         )
         parents = [candidates[place] for place in chosen]
         given = torch.cat(
@@ -183,30 +184,15 @@ class WaypointFilter:
 
     def _put(self, first: int, rows: Tensor, own: Tensor) -> None:
         """Replace six states, given their covariance with all others and with themselves."""
-        span = slice(first, first + 6)
-        self.covariance[span] = rows
-        self.covariance[:, span] = rows.T
-        self.covariance[span, span] = (own + own.T) / 2
+        span, parts = slice(first, first + 6), (self.covariance, rows, own)
+        covariance, rows, own = map(_compiled.serial_view, parts) if all(map(_compiled.applies, parts)) else parts
+        covariance[span] = rows
+        covariance[:, span] = rows.T
+        covariance[span, span] = (own + own.T) / 2
 
     def _update(self, shared: Tensor, innovation: Innovation) -> None:
-        """Kalman's update, given the reading's covariance with all states.
-
-        A turn of the whole world changes no reading. In the errors, it is a direction that depends on the estimates, so
-        the covariance is carried along when they move, as in an invariant EKF. Otherwise heading would seem observed.
-        """
-        factor = torch.linalg.cholesky(innovation.covariance)
-        solved = torch.linalg.solve_triangular(
-            factor, torch.cat([innovation.residual[:, None], shared], 1), upper=False
-        )
-        gain = solved[:, 1:]
-        errors = (solved[:, 0] @ gain).view(-1, 2, 3)
-        self.core.correct(errors[:3].view(6, 3))
-        self.means = self.means + errors[3 : 3 + len(self.means)]
-        turned = errors.new_ones(len(errors), 2, 1)  # translations in world axes pin the places' orientation
-        turned[:, 0], turned[:3] = float(self.constants.body_frame), 0
-        turned.view(-1)[POSITION], turned.view(-1)[EARTH] = float(self.constants.body_frame), 1
-        carried = -cross_matrices(errors * turned).view(-1, 3).T
-        span = slice(3 * ROTATION, POSE)
-        with_rotation = self.covariance[span] - gain[:, span].T @ gain
-        with_rotation = with_rotation + 0.5 * with_rotation[:, span] @ carried
-        self.covariance.addmm_(torch.cat([-gain, carried, with_rotation]).T, torch.cat([gain, with_rotation, carried]))
+        """`shared` is the reading's covariance with all states."""
+        errors, left, right = kalman_terms(self.covariance, shared, innovation, self.constants.body_frame)
+        self.core.correct(errors[:CORE].view(6, 3))
+        self.means = self.means + errors[CORE : CORE + 6 * len(self.means)].view(-1, 2, 3)
+        self.covariance.addmm_(left.T, right)
