@@ -16,6 +16,7 @@ from common import header, row, stopwatch
 from scipy.interpolate import griddata
 from scipy.stats import norm
 
+import gpytorch_localgrid as lg
 from gpytorch_localgrid.cli import app
 
 
@@ -41,21 +42,27 @@ def ours(train, queries, *options):
     return answers["mean"].to_numpy(), answers["measurement_std"].to_numpy()
 
 
+def positions(train, queries):
+    """The peers get longitude and latitude in the same metres as our map."""
+    coordinates = lg.Coordinates.choose(list(queries), train.iloc[:, :2])
+    return (np.ascontiguousarray(coordinates.to_map(table.iloc[:, :2])) for table in (train, queries))
+
+
 def vecchia(train, queries, nu):
     """With GPBoost's defaults, on values less their average."""
     import gpboost
 
-    x, y = np.ascontiguousarray(train.iloc[:, :2]), train.iloc[:, 2].to_numpy()
+    (x, queries), y = positions(train, queries), train.iloc[:, 2].to_numpy()
     model = gpboost.GPModel(gp_coords=x, cov_function="matern", cov_fct_shape=nu, gp_approx="vecchia")
     model.fit(y=y - y.mean())
-    answer = model.predict(gp_coords_pred=np.ascontiguousarray(queries), predict_var=True)
+    answer = model.predict(gp_coords_pred=queries, predict_var=True)
     return answer["mu"] + y.mean(), np.sqrt(answer["var"])
 
 
 def linear(train, queries):
     """On the Delaunay triangulation, and the nearest value outside it."""
-    x, y = train.iloc[:, :2].to_numpy(), train.iloc[:, 2].to_numpy()
-    inside, nearest = (griddata(x, y, queries.to_numpy(), method) for method in ("linear", "nearest"))
+    (x, queries), y = positions(train, queries), train.iloc[:, 2].to_numpy()
+    inside, nearest = (griddata(x, y, queries, method) for method in ("linear", "nearest"))
     return np.where(np.isnan(inside), nearest, inside), None
 
 
