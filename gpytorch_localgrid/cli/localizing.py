@@ -20,8 +20,8 @@ from ..models.magnetic_field_gp import MagneticFieldGP
 from ..models.online_pitc import OnlinePITC
 from ..models.surveying import shortest_lengths
 from ..navigation.replay import Track, default_position_std, default_rotation_std, jumps
-from ..navigation.surveyed import _lengths, check_map
-from ..navigation.unsurveyed import _FEWEST_READINGS, online_fields
+from ..navigation.surveyed import check_map, map_lengthscales
+from ..navigation.unsurveyed import FEWEST_READINGS, online_fields
 from ..plot.paths import Samples, paths_figure
 from . import odometry, options, steps
 from .console import progress
@@ -113,7 +113,7 @@ def _without_spikes(log: Log) -> Log:
     readings = log.readings.clone()
     for name, values in zip(log.field_names, readings.T, strict=True):
         ordered = values[~values.isnan()].sort().values
-        if len(ordered) < _FEWEST_READINGS:
+        if len(ordered) < FEWEST_READINGS:
             continue
         low, high = ordered[len(ordered) // 10], ordered[-1 - len(ordered) // 10]
         wild = (values < low - _SPIKE * (high - low)) | (values > high + _SPIKE * (high - low))
@@ -134,9 +134,9 @@ def _check_learnable(log: Log) -> None:
     advice = "Name the columns to use with --target, or give a --map."
     for name, column in zip(log.field_names, log.readings.T, strict=True):
         values = column[~column.isnan()]
-        if len(values) < _FEWEST_READINGS:
+        if len(values) < FEWEST_READINGS:
             count = counted(len(values), "reading")
-            raise ValueError(f"{name} has {count}, and learning a field takes {_FEWEST_READINGS}. {advice}")
+            raise ValueError(f"{name} has {count}, and learning a field takes {FEWEST_READINGS}. {advice}")
         if (values == values[0]).all():
             raise ValueError(f"{name} is always {values[0]:g}, so it tells nothing of the position. {advice}")
     if (log.positions == log.positions[0]).all():
@@ -153,7 +153,7 @@ def warn_of_faults(gp: BaseMap[Any], log: Log, search: bool) -> None:
             "as motion. If it is a glitch or a restart, remove the row or split the log there.",
             stacklevel=1,
         )
-    if (scales := _lengths(gp)) is None:
+    if (scales := map_lengthscales(gp)) is None:
         return
     positions = log.positions[:, : len(scales)]
     lengths = positions.new_tensor(scales[: positions.shape[1]])

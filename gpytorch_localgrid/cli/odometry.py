@@ -16,7 +16,7 @@ from .._errors import counted
 from . import options
 from .bags import BagFlags
 from .console import progress
-from .poses import _deviations
+from .poses import parse_deviations
 from .reading import TableFlags
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ class LogReader:
 def position_std(text: str | None, dims: int = 3) -> list[float] | None:
     """One for each of `dims` axes."""
     each = f", or one for each of {', '.join('xyz'[:dims])}" * (dims > 1)
-    return None if text is None else _deviations(text, "--position-std", dims, each)
+    return None if text is None else parse_deviations(text, "--position-std", dims, each)
 
 
 def rotation_std(text: str | None, dims: int = 3) -> list[float] | None:
@@ -87,7 +87,7 @@ def rotation_std(text: str | None, dims: int = 3) -> list[float] | None:
     if text is None:
         return None
     count, each = (3, ", or one about each of x, y, z") if dims == 3 else (1, " for the heading")
-    values = _deviations(text, "--rotation-std", count, each)
+    values = parse_deviations(text, "--rotation-std", count, each)
     if max(values) > 1:
         raise ValueError(f"--rotation-std is a small angle in radians, not {text!r}.")
     return [0.0] * (3 - count) + values

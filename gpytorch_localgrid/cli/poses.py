@@ -51,12 +51,12 @@ class PoseOptions(NamedTuple):
         if self.position_std is None:
             return None
         each = f", or one for each of {', '.join(inputs)}" * (len(inputs) > 1)
-        position, orientation = _deviations(self.position_std, "--position-std", len(inputs), each), None
+        position, orientation = parse_deviations(self.position_std, "--position-std", len(inputs), each), None
         if self.orientation_std is not None:
             if len(inputs) == 1:
                 raise ValueError("--orientation-std needs 2 or 3 inputs, as nothing turns along a line.")
             angles, each = (3, ", or one about each input's axis") if len(inputs) == 3 else (1, " for the heading")
-            orientation = _deviations(self.orientation_std, "--orientation-std", angles, each)
+            orientation = parse_deviations(self.orientation_std, "--orientation-std", angles, each)
             if max(orientation) > 1:
                 raise ValueError(f"--orientation-std is a small angle in radians, not {self.orientation_std!r}.")
         if not any(position + (orientation or [])):
@@ -64,7 +64,7 @@ class PoseOptions(NamedTuple):
         return PoseStd(position, orientation, shared=bool(self.group))
 
 
-def _deviations(text: str, option: str, count: int, each: str) -> list[float]:
+def parse_deviations(text: str, option: str, count: int, each: str) -> list[float]:
     meaning = f"one standard deviation{each}"
     values = options.numbers(text, option, {1, count}, meaning)
     if not all(0 <= value < 1e20 for value in values):

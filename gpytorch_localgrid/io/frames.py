@@ -53,7 +53,7 @@ class Frames:
                 yield DepthFrame(str(path), camera.read(path), camera.intrinsics.copy(), pose.copy())
             elif self._world_frame:
                 points, shift = self._clouds[path].points(), np.eye(4)
-                _warn_if_rounded(points, path.parent)
+                warn_if_rounded(points, path.parent)
                 shift[:3, 3] = pose[:3, 3]
                 yield Cloud(str(path), points - pose[:3, 3], shift)
             else:
@@ -98,7 +98,7 @@ class Frames:
         return poses
 
 
-def _warn_if_rounded(points: np.ndarray, folder: Path) -> None:
+def warn_if_rounded(points: np.ndarray, folder: Path) -> None:
     """Told by the values, as a text file may hold more digits than the type in its header."""
     for column in points.T:
         values = column[np.abs(column) < LARGEST]

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._errors import counted
 from ..models.inputs import as_tensor, name_rows
-from ..models.rotations import _TOLERANCE, as_rotations
+from ..models.rotations import UNIT_TOLERANCE, as_rotations
 from .atomic import replacing
 from .tables import Table, TableOptions, open_table
 
@@ -215,7 +215,7 @@ def _complete(table: Table, rows: pd.DataFrame, names: list[str]) -> Tensor:
 def _from_quaternions(table: Table, rows: pd.DataFrame, names: list[str]) -> Tensor:
     quaternions = _complete(table, rows, names)
     lengths = quaternions.norm(dim=1)
-    for row in ((lengths - 1).abs() >= _TOLERANCE).nonzero()[:1, 0].tolist():
+    for row in ((lengths - 1).abs() >= UNIT_TOLERANCE).nonzero()[:1, 0].tolist():
         raise ValueError(
             f"{table.path}, line {rows.index[row]}: the quaternion {', '.join(names)} has the length "
             f"{lengths[row]:.4g}, not 1. Check those columns, or normalise them."

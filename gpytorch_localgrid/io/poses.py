@@ -12,8 +12,8 @@ from .._errors import counted
 from ..models.inputs import LARGEST
 from .lines import check_last_number, decimals, numbered_lines, numbers
 
-_TOLERANCE = 1e-2  # the rotations of 7-Scenes are off by 4e-4
-_LONGEST_GAP = 0.5  # seconds between two poses that are still interpolated
+POSE_TOLERANCE = 1e-2  # the rotations of 7-Scenes are off by 4e-4
+LONGEST_GAP = 0.5  # seconds between two poses that are still interpolated
 _SAME_TIME = 0.02  # seconds within which a pose serves a frame that cannot be interpolated
 
 
@@ -99,7 +99,7 @@ def from_quaternion(position: np.ndarray, quaternion: np.ndarray, place: str) ->
     """The quaternion is x, y, z, w."""
     if not (np.abs(np.r_[position, quaternion]) < LARGEST).all():
         raise ValueError(f"{place}: the pose is not finite. Correct it.")
-    if abs((length := np.linalg.norm(quaternion)) - 1) > _TOLERANCE:
+    if abs((length := np.linalg.norm(quaternion)) - 1) > POSE_TOLERANCE:
         raise ValueError(f"{place}: the quaternion has length {length:.3g}, not 1. Check the order of the values.")
     pose = np.eye(4)
     pose[:3, :3], pose[:3, 3] = Rotation.from_quat(quaternion).as_matrix(), position
@@ -114,7 +114,7 @@ def _rigid(rows: np.ndarray, place: str) -> np.ndarray:
         if np.abs(pose[:, 3] - last).max() <= 1e-6:
             raise ValueError(f"{place}: the pose is transposed. Write it with the position in the last column.")
         raise ValueError(f"{place}: the pose's last row is not 0 0 0 1. Give a rigid sensor-to-world matrix.")
-    if np.abs(rotation.T @ rotation - np.eye(3)).max() > _TOLERANCE or np.linalg.det(rotation) < 0:
+    if np.abs(rotation.T @ rotation - np.eye(3)).max() > POSE_TOLERANCE or np.linalg.det(rotation) < 0:
         raise ValueError(f"{place}: the pose scales, shears or mirrors. Give a rigid sensor-to-world matrix.")
     pose[3] = last
     return pose
@@ -141,7 +141,7 @@ def match_poses(trajectory: Trajectory, times: list[float | None], notes: list[s
     if missed:
         notes.append(
             f"Left out {missed:,} of {counted(len(poses), 'frame')}: outside the times of {trajectory.path}, "
-            f"or in a gap of more than {_LONGEST_GAP:g} s."
+            f"or in a gap of more than {LONGEST_GAP:g} s."
         )
     return poses
 
@@ -169,7 +169,7 @@ def _at_time(stamps: np.ndarray, poses: np.ndarray, rows: np.ndarray, time: floa
     after = int(np.searchsorted(stamps, time))
     pair = slice(max(after - 1, 0), after + 1)
     near, ends = stamps[pair], poses[rows[pair]]
-    if len(near) < 2 or near[1] - near[0] > _LONGEST_GAP:
+    if len(near) < 2 or near[1] - near[0] > LONGEST_GAP:
         nearest = np.abs(near - time).argmin()
         return ends[nearest] if abs(near[nearest] - time) <= _SAME_TIME else None
     share = (time - near[0]) / (near[1] - near[0])

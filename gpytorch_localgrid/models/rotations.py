@@ -8,7 +8,7 @@ from torch import Tensor
 from .inputs import as_tensor, name_rows
 
 # Loose enough for values printed with three decimals.
-_TOLERANCE = 5e-3
+UNIT_TOLERANCE = 5e-3
 
 
 def as_rotations(orientations: Any, dims: int, quaternion_order: str | None = None) -> Tensor:
@@ -46,7 +46,7 @@ def _from_headings(headings: Tensor) -> Tensor:
 
 def _from_matrices(matrices: Tensor) -> Tensor:
     identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
-    _require(((matrices.mT @ matrices - identity).abs() < _TOLERANCE).flatten(-2).all(-1), "an orthonormal matrix")
+    _require(((matrices.mT @ matrices - identity).abs() < UNIT_TOLERANCE).flatten(-2).all(-1), "an orthonormal matrix")
     _require(torch.linalg.det(matrices) > 0, "a rotation but a reflection")
     for _ in range(3):  # Newton's iteration for the nearest rotation, which squares the error each time
         matrices = matrices @ (1.5 * identity - 0.5 * matrices.mT @ matrices)
@@ -62,7 +62,7 @@ def _from_quaternions(quaternions: Tensor, dims: int, order: str) -> Tensor:
             f"not with {dims}-D and {tuple(quaternions.shape)}."
         )
     lengths = quaternions.norm(dim=-1)
-    _require((lengths - 1).abs() < _TOLERANCE, "a quaternion of length 1")
+    _require((lengths - 1).abs() < UNIT_TOLERANCE, "a quaternion of length 1")
     w, x, y, z = (quaternions[..., order.index(part)] / lengths for part in "wxyz")
     rows = [
         [1 - 2 * (y * y + z * z), 2 * (x * y - w * z), 2 * (x * z + w * y)],

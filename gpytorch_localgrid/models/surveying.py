@@ -73,7 +73,7 @@ def answers_in_parts(
 ) -> Answers:
     """`answers`, with progress and bounded memory."""
     assert gp._content
-    if (trend := _extrapolated(gp, x)) and (count := trend.doubtful.any(1).sum()):
+    if (trend := extrapolated_trend(gp, x)) and (count := trend.doubtful.any(1).sum()):
         warnings.warn(
             f"{count:,} of {len(x):,} positions are so far outside the measured area that their mean is mostly the "
             "fitted trend, whose error the standard deviations leave out. A map made with --no-trend levels off there.",
@@ -118,7 +118,7 @@ def compact_parts(x: np.ndarray, progress: Callable[[int, int], object] | None) 
 
 def check_trend(gp: AnyMap, rows: Measurements) -> None:
     """Refuse measurements that contradict the map's trend far from where it was fitted. It would bias their map."""
-    if (trend := _extrapolated(gp, rows.x)) is None:
+    if (trend := extrapolated_trend(gp, rows.x)) is None:
         return
     usual = noise_variances(gp.likelihood)
     noise = rows.noise.reshape(len(rows.x), -1) if rows.noise is not None else 0 if usual is None else usual.tolist()
@@ -140,7 +140,7 @@ class _Trend(NamedTuple):
 
 
 @torch.no_grad()
-def _extrapolated(gp: AnyMap, x: np.ndarray) -> _Trend | None:
+def extrapolated_trend(gp: AnyMap, x: np.ndarray) -> _Trend | None:
     """None unless this is a Matern map with data and a linear trend."""
     if not (isinstance(gp, GMRF) and (content := gp._content) and type(content.fixed.mean) is LinearMean):
         return None

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..models.inputs import as_tensor
-from ..models.rotations import _TOLERANCE, as_rotations
+from ..models.rotations import UNIT_TOLERANCE, as_rotations
 from .motion import log_parameter, read_control
 from .particles import moments, normal, uniform
 
@@ -88,6 +88,6 @@ def _turned(quaternions: Tensor, vectors: Tensor) -> Tensor:
 
 
 def _checked(poses: Tensor) -> Tensor:
-    if poses.dim() != 2 or poses.shape[1] != 7 or not ((poses[:, 3:].norm(dim=1) - 1).abs() < _TOLERANCE).all():
+    if poses.dim() != 2 or poses.shape[1] != 7 or not ((poses[:, 3:].norm(dim=1) - 1).abs() < UNIT_TOLERANCE).all():
         raise ValueError("A pose or a control of PoseMotion is x, y, z and a unit quaternion qx, qy, qz, qw.")
     return poses

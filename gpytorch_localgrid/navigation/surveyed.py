@@ -49,7 +49,7 @@ class SurveyedObservation(nn.Module):
         check_map(gp)
         self._maps = (gp,)  # in a tuple, so that it is no submodule
         self._content = gp._content
-        self.lengths, self._signal_variance = _lengths(gp), signal_variance(gp)
+        self.lengths, self._signal_variance = map_lengthscales(gp), signal_variance(gp)
         direct = functools.partial(query_nodes if _is_on_graph(gp) else query, gp)
         self._lookup = direct if (steps := _steps(gp)) is None else FieldRaster(gp, steps)
         count = len(self._signal_variance)
@@ -109,7 +109,7 @@ class SurveyedObservation(nn.Module):
         if self.gp._content is self._content:
             return
         check_map(self.gp)
-        lengths, variance = _lengths(self.gp), signal_variance(self.gp)
+        lengths, variance = map_lengthscales(self.gp), signal_variance(self.gp)
         for old, new in ((self.lengths, lengths), (self._signal_variance.cpu(), variance.cpu())):
             before, now = (np.array([] if each is None else each.tolist()) for each in (old, new))
             if before.shape != now.shape or not np.allclose(before, now, atol=0):
@@ -122,7 +122,7 @@ class SurveyedObservation(nn.Module):
 
 def warn_if_rounded(positions: Tensor, given: torch.dtype, gp: BaseMap[Any]) -> None:
     """For (n, d) positions that came in the precision `given`."""
-    if given.is_floating_point and (lengths := _lengths(gp)) is not None:
+    if given.is_floating_point and (lengths := map_lengthscales(gp)) is not None:
         size = float(positions.detach().nan_to_num().abs().max())
         warn_if_coarse(size, torch.finfo(given).eps, float(lengths.min()) / 2)
 
@@ -145,7 +145,7 @@ def _is_on_graph(gp: Any) -> bool:
     return any(isinstance(part, GraphKernel) for part in gp.covar_module.modules())
 
 
-def _lengths(gp: Any) -> np.ndarray | None:
+def map_lengthscales(gp: Any) -> np.ndarray | None:
     """The shortest lengthscale on each axis; None for a kernel without one, or on a graph, whose inputs only name."""
     if _is_on_graph(gp):
         return None
@@ -161,7 +161,7 @@ def _lengths(gp: Any) -> np.ndarray | None:
 
 def _steps(gp: Any) -> np.ndarray | None:
     """Between a raster's nodes. A sparse GP needs none, and its inputs may not be places."""
-    if not isinstance(gp, LocalGridGP | GMRF | CoupledMap) or (lengths := _lengths(gp)) is None:
+    if not isinstance(gp, LocalGridGP | GMRF | CoupledMap) or (lengths := map_lengthscales(gp)) is None:
         return None
     if isinstance(gp, GMRF) and gp.spacing:  # its mean has a kink at each of its own nodes
         return np.minimum(lengths / _NODES_PER_LENGTH, np.array(gp.spacing) / 2)

@@ -20,7 +20,7 @@ from .motion import MotionModel
 from .observation import ObservationModel
 
 _STRETCH = 100
-_FEWEST_READINGS = 10
+FEWEST_READINGS = 10
 
 
 def online_observation(
@@ -84,8 +84,8 @@ class _AlongTrack(Search):
 
 def _fitted(positions: Tensor, values: Tensor, field: int) -> tuple[Any, Any, Any]:
     present, modules = ~values.isnan(), _modules(torch.Size(), positions)
-    if (count := int(present.sum())) < _FEWEST_READINGS:
-        raise ValueError(f"Field {field + 1} has {counted(count, 'reading')}, and fitting takes {_FEWEST_READINGS}.")
+    if (count := int(present.sum())) < FEWEST_READINGS:
+        raise ValueError(f"Field {field + 1} has {counted(count, 'reading')}, and fitting takes {FEWEST_READINGS}.")
     try:
         with torch.inference_mode(False), torch.enable_grad():
             fit_with(_AlongTrack, LocalGridGP(*modules), positions[present], values[present], None)

@@ -135,7 +135,7 @@ class Rasteriser(NamedTuple):
     def grid(self, bounds: Tensor, resolution: float, flatten: bool) -> OccupancyGrid:
         """Wide cells are joined from finer ones, since a wall could pass between their centres."""
         factor, (low, high) = max(math.ceil(resolution / self.finest - 1e-6), 1), bounds.cpu().numpy()
-        first, counts = _cover(low, high, resolution)
+        first, counts = covering_cells(low, high, resolution)
         widened = (low < high) & (np.arange(len(low)) < (2 if flatten else 3))
         low, high = np.where(widened, [first * resolution, (first + counts) * resolution], [low, high])
         grid = _sample(self, low, high, resolution / factor, bounds.device)
@@ -143,7 +143,7 @@ class Rasteriser(NamedTuple):
         return grid if factor == 1 else replace(grid._coarser(factor), resolution=resolution)
 
 
-def _cover(low: np.ndarray, high: np.ndarray, resolution: float) -> tuple[np.ndarray, np.ndarray]:
+def covering_cells(low: np.ndarray, high: np.ndarray, resolution: float) -> tuple[np.ndarray, np.ndarray]:
     """On each axis, the number of the first cell and how many there are. Edges are at multiples of the resolution."""
     slack = 1e-6 + 1e-15 * np.abs(high / resolution)
     first = np.floor(low / resolution + slack)
@@ -154,7 +154,9 @@ def _sample(
     source: Rasteriser, low: np.ndarray, high: np.ndarray, resolution: float, device: torch.device
 ) -> OccupancyGrid:
     """An axis of no extent gets one cell, centred on it."""
-    (answer, _, memory_limit, progress), (first, counts), flat = source, _cover(low, high, resolution), low == high
+    answer, _, memory_limit, progress = source
+    first, counts = covering_cells(low, high, resolution)
+    flat = low == high
     if not (size := _CELL_BYTES * math.prod(counts.tolist())) <= min(memory_limit, 1e13):
         raise GridSizeError(
             f"A grid of {' x '.join(f'{count:,.0f}' for count in counts)} cells would take {format_bytes(size)}, and "

@@ -50,7 +50,7 @@ def map_figure(
         bar.set_label(f"standard deviation of {targets[output]}", **PLAIN)
         for axes, title in ((left, "Mean"), (right, "Uncertainty")):
             axes.set_title(title + where, **PLAIN)
-            _label(axes, *frame.names[:2])
+            label_axes(axes, *frame.names[:2])
             mark_units(axes, frame)
     return figure
 
@@ -67,13 +67,13 @@ def _lines(gp: AnyMap, frame: Frame, targets: Sequence[str], at: np.ndarray, pro
         upper.legend(loc="upper right")
         lower.plot(x, std[:, output], linewidth=1, color="tab:red")
         lower.set_ylim(bottom=0)
-        _label(upper, "", target)
-        _label(lower, frame.names[0], "standard deviation")
+        label_axes(upper, "", target)
+        label_axes(lower, frame.names[0], "standard deviation")
     mark_units(panels[-1], frame)
     return figure
 
 
-def _label(axes: Any, horizontal: str, vertical: str) -> None:
+def label_axes(axes: Any, horizontal: str, vertical: str) -> None:
     axes.set_xlabel(horizontal, **PLAIN)
     axes.set_ylabel(vertical, **PLAIN)
     axes.ticklabel_format(useOffset=False, scilimits=(-4, 8))

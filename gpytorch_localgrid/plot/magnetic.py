@@ -10,7 +10,7 @@ from ..models.magnetic_field_gp import MagneticFieldGP
 from ..models.surveying import anomaly_std, magnetic_answers
 from ..solvers.batch import Progress
 from .axes import PLAIN, as_frame, draw_deviations, mark_units, pixel_centres, sampled, widening
-from .fields import _label
+from .fields import label_axes
 
 _PER_LENGTHSCALE = 10  # the field is smooth, so interpolation gives what more pixels would
 # The share of the anomalies' variance that is still unknown where the fading starts, and where nothing is left.
@@ -49,7 +49,7 @@ def magnetic_figure(
         draw_deviations(figure, right, std[number], **layout)
         right.set_title(f"standard deviation of {name}", **PLAIN)
         for axes in (left, right):
-            _label(axes, *frame.names[:2])
+            label_axes(axes, *frame.names[:2])
             mark_units(axes, frame)
     blank = "faded where little was measured" if opacity.any() else "blank, as nothing was measured near here"
     figure.suptitle(f"The field{where}, {blank}", **PLAIN)

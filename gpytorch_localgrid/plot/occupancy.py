@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ..occupancy.raster import FREE_BELOW, OCCUPIED_ABOVE, CellState, OccupancyGrid
-from .fields import _label
+from .fields import label_axes
 
 # A hue, because every grey is a probability.
 _UNSEEN = "#b4cfe6"
@@ -97,7 +97,7 @@ def _cells(
     palette = colormaps[colours].with_extremes(bad=blank)
     drawn = axes.imshow(values.T, palette, scale, origin="lower", extent=extent, interpolation="nearest")
     axes.set(xlim=extent[:2], ylim=extent[2:])
-    _label(axes, "xyz"[shown[0]], "xyz"[shown[1]])
+    label_axes(axes, "xyz"[shown[0]], "xyz"[shown[1]])
     return drawn
 
 

@@ -11,7 +11,7 @@ from ..models.magnetic_field_gp import MagneticFieldGP
 from ..models.surveying import AnyMap, answers_in_parts, shortest_lengths
 from ..navigation.surveyed import signal_variance
 from .axes import PLAIN, pixel_centres
-from .fields import _label, default_bounds
+from .fields import default_bounds, label_axes
 
 _COLOURS = ("tab:red", "black", "tab:orange", "magenta")
 _BLANK = 0.7  # the share of the variance that is unknown where a map is left blank
@@ -58,7 +58,7 @@ def paths_figure(
     axes.plot(*main[:1, :2].T, "o", markerfacecolor="white", markeredgecolor="black", label="start")
     axes.use_sticky_edges = False
     axes.set_aspect("auto" if inputs[0] == "row" else "equal", adjustable="datalim")
-    _label(axes, inputs[0], inputs[1])
+    label_axes(axes, inputs[0], inputs[1])
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(paths) + 2, frameon=False)
     return figure
 

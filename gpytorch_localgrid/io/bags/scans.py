@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._errors import counted
-from ..frames import _warn_if_rounded
+from ..frames import warn_if_rounded
 from ..records import Cloud, RangeScan, ScanOptions
 from .beams import cloud_columns, cloud_points, laser_angles, laser_ranges, laser_reach
 from .posing import read_posed
@@ -92,6 +92,6 @@ class BagScans:
         if np.isnan(placing).any():
             return Cloud(message.where, points, pose)
         points[~np.isfinite(points).all(1) | ~points.any(1)] = np.nan  # drivers write zeros for no return
-        _warn_if_rounded(points, self._path)
+        warn_if_rounded(points, self._path)
         pose[:3, :3] = placing[:3, :3]
         return Cloud(message.where, points - (pose[:3, 3] - placing[:3, 3]) @ placing[:3, :3], pose)

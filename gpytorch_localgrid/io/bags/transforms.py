@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from ..._errors import counted
 from ...models.inputs import LARGEST
-from ..poses import _LONGEST_GAP, _TOLERANCE
+from ..poses import LONGEST_GAP, POSE_TOLERANCE
 from .stamps import SECOND, UNSET, Stamps
 
 # The conventional names of fixed frames, after any prefix.
@@ -89,7 +89,7 @@ class Edge:
     def _longest_gap(self) -> float:
         times = self.samples[0]
         usual = np.median(np.diff(times)) / SECOND if len(times) > 1 else 0
-        return SECOND * float(np.clip(_INTERVALS * usual, _LONGEST_GAP, _SLOWEST))
+        return SECOND * float(np.clip(_INTERVALS * usual, LONGEST_GAP, _SLOWEST))
 
     @property
     def _rows(self) -> np.ndarray:
@@ -98,7 +98,7 @@ class Edge:
     @cached_property
     def _valid(self) -> np.ndarray:
         valid = (np.abs(self._rows) < LARGEST).all(1)
-        valid[valid] = np.abs(np.linalg.norm(self._rows[valid, 3:], axis=1) - 1) <= _TOLERANCE
+        valid[valid] = np.abs(np.linalg.norm(self._rows[valid, 3:], axis=1) - 1) <= POSE_TOLERANCE
         fault = "not finite, or with a quaternion that is not of length 1"
         if not valid.any():
             raise ValueError(f"Every pose of {self.name} is {fault}. Give others with --pose-topic or --mount.")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import format_bytes
-from ...occupancy.raster import _cover
+from ...occupancy.raster import covering_cells
 from .frame import Frame
 
 MOST_PIXELS, LONGEST_SIDE = 10**10, 10**8
@@ -131,7 +131,7 @@ def size_text(counts: np.ndarray | list[int]) -> str:
 def _covering(frame: Frame, area: np.ndarray, steps: np.ndarray, snap: bool) -> tuple[np.ndarray, np.ndarray]:
     """The first edge and the number of pixels on each axis."""
     origin = np.where(frame.dates, -steps / 2, 0) if snap else area[0]
-    first, counts = _cover(area[0] - origin, area[1] - origin, steps)  # type: ignore[arg-type]
+    first, counts = covering_cells(area[0] - origin, area[1] - origin, steps)  # type: ignore[arg-type]
     cut = area[0] == area[1]
     return np.where(cut, area[0], origin + first * steps), np.where(cut, 1, counts)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._errors import AccuracyWarning
 from ...models.occupancy_map import OccupancyMap
-from ...models.surveying import Answers, AnyMap, _extrapolated
+from ...models.surveying import Answers, AnyMap, extrapolated_trend
 from ...occupancy.raster import CellState
 from ...solvers.batch import Progress
 from ..atomic import replacing
@@ -71,7 +71,7 @@ def warn_of_trend(gp: AnyMap, raster: Raster) -> None:
     samples = [np.linspace(axis.start + axis.step / 2, axis.end - axis.step / 2, 50) for axis in raster.axes]
     x = raster.frame.to_map(crossed(samples))
     x = x[~np.isnan(x[:, 0])]
-    if len(x) and (trend := _extrapolated(gp, x)) and (share := trend.doubtful.any(1).mean()):
+    if len(x) and (trend := extrapolated_trend(gp, x)) and (share := trend.doubtful.any(1).mean()):
         warnings.warn(
             f"About {max(share, 0.01):.0%} of the raster is so far outside the measured area that its mean is mostly "
             "the fitted trend, whose error the standard deviations leave out. A map made with --no-trend levels off "
