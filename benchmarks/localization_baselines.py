@@ -8,8 +8,8 @@ import copy
 import torch
 
 from gpytorch_localgrid import GraphKernel
-from gpytorch_localgrid.models.pitc_belief import Recent
-from gpytorch_localgrid.models.pitc_prior import SupportPrior
+from gpytorch_localgrid.models.pitc.belief import Recent
+from gpytorch_localgrid.models.pitc.prior import SupportPrior
 
 PATHS_AT_ONCE = 20
 

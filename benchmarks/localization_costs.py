@@ -11,7 +11,7 @@ from common import SimulatedField, header, noise_model, peak_gigabytes, row, sto
 from localization_baselines import FullBelief
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid.models.pitc_belief import Recent
+from gpytorch_localgrid.models.pitc.belief import Recent
 
 PARTICLES, SUPPORT = 400, 40  # the paper's
 

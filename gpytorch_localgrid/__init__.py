@@ -17,17 +17,17 @@ if TYPE_CHECKING:
     from .kernels.graph_kernel import GraphKernel
     from .kernels.local_grid_kernel import LocalGridKernel
     from .likelihoods.noisy_input import NoisyInputLikelihood
-    from .models.arrays import sensor_positions
-    from .models.calibration import MagnetometerCalibration, calibrate_magnetometers
-    from .models.fitting import fit
-    from .models.gmrf import GMRF
-    from .models.ifom import IFOM
+    from .models.arrays.calibration import MagnetometerCalibration, calibrate_magnetometers
+    from .models.arrays.geometry import sensor_positions
+    from .models.arrays.noisy_input_gp import NoisyInputGP
+    from .models.coupled.magnetic_field_gp import MagneticFieldGP
+    from .models.coupled.noisy_input_map import NoisyInputMap
+    from .models.fitting.fit import fit
+    from .models.gmrf.gmrf import GMRF
     from .models.local_grid_gp import LocalGridGP
-    from .models.magnetic_field_gp import MagneticFieldGP
-    from .models.noisy_input_gp import NoisyInputGP
-    from .models.noisy_input_map import NoisyInputMap
-    from .models.occupancy_gp import OccupancyGP
-    from .models.online_pitc import OnlinePITC
+    from .models.occupancy.ifom import IFOM
+    from .models.occupancy.occupancy_gp import OccupancyGP
+    from .models.pitc.online_pitc import OnlinePITC
     from .navigation.gp_localize import GPLocalize
     from .navigation.graph_motion import GraphMotion
     from .navigation.motion import IncrementMotion, OdometryMotion
@@ -93,24 +93,24 @@ _HOMES = {
     "LocalGridKernel": ".kernels.local_grid_kernel",
     "LocalGridGP": ".models.local_grid_gp",
     "LocalPrediction": ".solvers.local_prediction",
-    "GMRF": ".models.gmrf",
+    "GMRF": ".models.gmrf.gmrf",
     "GMRFKernel": ".kernels.gmrf_kernel",
     "WhittleMaternKernel": ".spde.matern",
-    "IFOM": ".models.ifom",
-    "NoisyInputGP": ".models.noisy_input_gp",
+    "IFOM": ".models.occupancy.ifom",
+    "NoisyInputGP": ".models.arrays.noisy_input_gp",
     "NoisyInputLikelihood": ".likelihoods.noisy_input",
-    "OccupancyGP": ".models.occupancy_gp",
+    "OccupancyGP": ".models.occupancy.occupancy_gp",
     "OccupancyGrid": ".occupancy.raster",
     "CellState": ".occupancy.raster",
     "Frontier": ".occupancy.raster",
     "SensorModel": ".occupancy.sensor",
-    "MagneticFieldGP": ".models.magnetic_field_gp",
-    "NoisyInputMap": ".models.noisy_input_map",
+    "MagneticFieldGP": ".models.coupled.magnetic_field_gp",
+    "NoisyInputMap": ".models.coupled.noisy_input_map",
     "CurlFreeKernel": ".kernels.curl_free_kernel",
-    "MagnetometerCalibration": ".models.calibration",
-    "calibrate_magnetometers": ".models.calibration",
-    "sensor_positions": ".models.arrays",
-    "OnlinePITC": ".models.online_pitc",
+    "MagnetometerCalibration": ".models.arrays.calibration",
+    "calibrate_magnetometers": ".models.arrays.calibration",
+    "sensor_positions": ".models.arrays.geometry",
+    "OnlinePITC": ".models.pitc.online_pitc",
     "GPLocalize": ".navigation.gp_localize",
     "OdometryMotion": ".navigation.motion",
     "IncrementMotion": ".navigation.motion",
@@ -119,7 +119,7 @@ _HOMES = {
     "MagneticSLAM": ".navigation.slam.magnetic_slam",
     "PoseMotion": ".navigation.pose_motion",
     "SurveyedObservation": ".navigation.surveyed",
-    "fit": ".models.fitting",
+    "fit": ".models.fitting.fit",
     "load": ".io.map_file",
     "save": ".io.map_file",
     "updating": ".io.map_file",

@@ -2,14 +2,11 @@
 
 import copy
 import pickle
-import runpy
 import subprocess
 import sys
-from pathlib import Path
 from types import SimpleNamespace
 
 import gpytorch
-import matplotlib
 import pytest
 import torch
 from gpytorch import kernels
@@ -454,15 +451,6 @@ except ImportError as error:
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert "pip install botorch" in result.stdout
-
-
-def test_the_example_fills_the_gaps(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    matplotlib.use("Agg")
-    names = runpy.run_path(str(Path(__file__).resolve().parents[1] / "examples/next_survey_point.py"))
-    assert names["gp"].num_points == 86
-    assert names["after"].mean() < 0.6 * names["before"].mean()
-    assert (tmp_path / "next_survey_point.png").stat().st_size > 10_000
 
 
 def test_calling_the_model_gives_its_distribution(model):

@@ -11,10 +11,10 @@ from linear_operator.utils.errors import NotPSDError
 from .._errors import AccuracyWarning, MapSizeError
 from ..io.geo.coordinates import Coordinates
 from ..io.survey import CHOICE, Columns, Survey
-from ..models import kernel_choice, recipes, surveying
-from ..models.coupled_map import CoupledMap
-from ..models.gmrf import GMRF
-from ..models.surveying import AnyMap
+from ..models.coupled.coupled_map import CoupledMap
+from ..models.gmrf.gmrf import GMRF
+from ..models.surveys import kernel_choice, recipes, surveying
+from ..models.surveys.surveying import AnyMap
 from . import reports, sizing, steps
 from .completing import Draft, Job, held_out
 from .console import progress

@@ -10,10 +10,10 @@ from ..io import sampling
 from ..io.sampling import Sample
 from ..io.survey import SCORES, Survey
 from ..io.survey_files import SurveyFiles
-from ..models import recipes, surveying
-from ..models.coupled_map import CoupledMap
-from ..models.fit_scores import held_out_poses, pose_scores
-from ..models.surveying import AnyMap
+from ..models.coupled.coupled_map import CoupledMap
+from ..models.surveys import recipes, surveying
+from ..models.surveys.surveying import AnyMap
+from ..models.surveys.track_scores import held_out_poses, pose_scores
 from . import reports, steps
 from .console import progress
 

@@ -27,8 +27,8 @@ def run(
     from ..io.survey import Columns
     from ..io.tables import write_table
     from ..io.terrain import Terrain
-    from ..models import recipes, surveying
-    from ..models.fitting import fit
+    from ..models.fitting.fit import fit
+    from ..models.surveys import recipes, surveying
     from . import pictures, reports, steps
 
     gp = recipes.rbf_map(2, 1).to(steps.usable_device(device))

@@ -53,7 +53,7 @@ def run(
     options.check_output(output, [map_file])
 
     from ..io.rasters.frame import Frame
-    from ..models.occupancy_map import OccupancyMap
+    from ..models.occupancy.occupancy_map import OccupancyMap
     from . import gridding, pictures, rasters, regions
 
     gp = _open(map_file, device, scheduler)

@@ -14,7 +14,7 @@ from ..io.rasters.frame import Frame
 from ..io.rasters.layout import Raster
 from ..io.rasters.writing import write_occupancy
 from ..io.ros_map import ros_map_paths, write_ros_map
-from ..models.occupancy_map import OccupancyMap
+from ..models.occupancy.occupancy_map import OccupancyMap
 from ..occupancy.raster import CellState, GridSizeError, OccupancyGrid
 from ..plot import occupancy_figure
 from . import options, rasters, regions, reports

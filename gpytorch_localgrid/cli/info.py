@@ -5,7 +5,7 @@ from . import options
 def run(map_file: options.MapFile) -> None:
     """Describe a map: its columns, coordinate system, extent, hyperparameters and size."""
     from ..io.map_file import load_map
-    from ..models.occupancy_map import OccupancyMap
+    from ..models.occupancy.occupancy_map import OccupancyMap
     from . import reports
 
     gp = load_map(map_file)

@@ -7,8 +7,8 @@ from . import options
 
 if TYPE_CHECKING:
     from ..io.survey import Columns
-    from ..models.coupled_map import CoupledMap
-    from ..models.recipes import Given, PoseStd
+    from ..models.coupled.coupled_map import CoupledMap
+    from ..models.surveys.recipes import Given, PoseStd
 
 
 class Kernel(StrEnum):
@@ -66,7 +66,7 @@ class KernelOptions(NamedTuple):
             )
 
     def read(self, columns: "Columns", noise_std: list[float] | None) -> Settings:
-        from ..models.recipes import SMOOTHNESSES, Given
+        from ..models.surveys.recipes import SMOOTHNESSES, Given
 
         inputs, targets = columns.inputs, columns.targets
         if self.kernel == Kernel.CURL_FREE:
@@ -93,7 +93,7 @@ class KernelOptions(NamedTuple):
 
     def candidates(self, settings: Settings, rows: int, dims: int, outputs: int) -> tuple[dict[str, Any], str]:
         """The empty maps by their kernel's name, and the reason if `auto` is left with one kernel."""
-        from ..models import recipes
+        from ..models.surveys import recipes
 
         (given, spacing, periods), maps = settings, dict[str, Any]()
         if not self.rough:
@@ -107,7 +107,7 @@ class KernelOptions(NamedTuple):
 
     def coupled(self, settings: Settings, errors: "PoseStd | None", targets: list[str]) -> "CoupledMap | None":
         """The empty map, if it is of a magnetic field or from uncertain poses."""
-        from ..models import recipes
+        from ..models.surveys import recipes
 
         spacing = settings.spacing and settings.spacing[0]
         if self.kernel == Kernel.CURL_FREE:

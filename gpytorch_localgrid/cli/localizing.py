@@ -15,10 +15,10 @@ from ..io.geo.coordinates import Coordinates
 from ..io.logs import Log, MissingColumnsError, in_space, padded_rotations
 from ..io.survey import Columns
 from ..models.base_map import BaseMap
+from ..models.coupled.magnetic_field_gp import MagneticFieldGP
 from ..models.hyperparameters import noise_variances
-from ..models.magnetic_field_gp import MagneticFieldGP
-from ..models.online_pitc import OnlinePITC
-from ..models.surveying import shortest_lengths
+from ..models.pitc.online_pitc import OnlinePITC
+from ..models.surveys.surveying import shortest_lengths
 from ..navigation.replay import Track, default_position_std, default_rotation_std, jumps
 from ..navigation.surveyed import check_map, map_lengthscales
 from ..navigation.unsurveyed import FEWEST_READINGS, online_fields

@@ -16,9 +16,9 @@ from ..io.geo.coordinates import Coordinates
 from ..io.survey import Columns
 from ..io.survey_files import Reading, SurveyFiles
 from ..io.tables import Table
-from ..models.coupled_map import CoupledMap
-from ..models.occupancy_map import OccupancyMap
-from ..models.online_pitc import OnlinePITC
+from ..models.coupled.coupled_map import CoupledMap
+from ..models.occupancy.occupancy_map import OccupancyMap
+from ..models.pitc.online_pitc import OnlinePITC
 from . import building, measurements, options, steps
 from .completing import Job
 from .kernels import Kernel, KernelOptions

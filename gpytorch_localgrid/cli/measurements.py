@@ -16,8 +16,8 @@ from ..io.survey_files import Reading, SurveyFiles
 from ..io.tables import Table, TableOptions, open_table
 from ..likelihoods.noisy_input import NoisyInputLikelihood
 from ..models.base_map import BaseMap
+from ..models.coupled.magnetic_field_gp import MagneticFieldGP
 from ..models.crs_text import label, same_positions
-from ..models.magnetic_field_gp import MagneticFieldGP
 from . import options, steps
 from .console import progress
 from .kernels import check_quaternion

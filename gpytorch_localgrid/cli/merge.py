@@ -34,7 +34,7 @@ def run(
 
 def _merged(maps: list[Path], memory_limit: float, device: str) -> Any:
     from ..io.map_file import load_map
-    from ..models.occupancy_map import OccupancyMap
+    from ..models.occupancy.occupancy_map import OccupancyMap
     from . import steps
 
     gp = load_map(maps[0]).to(steps.usable_device(device))
@@ -62,10 +62,10 @@ def _merged(maps: list[Path], memory_limit: float, device: str) -> Any:
 def _check_fields(gp: Any, other: Any, first: Path, second: Path) -> str:
     """Returns the remedy for whatever else keeps them apart."""
     from ..io.survey import COLUMNS, Columns
-    from ..models.gmrf import GMRF
-    from ..models.magnetic_field_gp import MagneticFieldGP
-    from ..models.noisy_input_map import NoisyInputMap
-    from ..models.online_pitc import OnlinePITC
+    from ..models.coupled.magnetic_field_gp import MagneticFieldGP
+    from ..models.coupled.noisy_input_map import NoisyInputMap
+    from ..models.gmrf.gmrf import GMRF
+    from ..models.pitc.online_pitc import OnlinePITC
 
     if COLUMNS in gp.metadata and COLUMNS in other.metadata:
         mine, theirs = _described(Columns.of(gp)), _described(Columns.of(other))

@@ -31,7 +31,7 @@ def run(
     inside = output.suffix.lower() in _DATA and any(path.resolve() in output.resolve().parents for path in scans)
     options.check_map_output(output, [*scans, *reading.files, *[output] * inside])
 
-    from ..models.occupancy_gp import OccupancyGP
+    from ..models.occupancy.occupancy_gp import OccupancyGP
     from . import scanning, steps
 
     gp = OccupancyGP(resolution=resolution).to(steps.usable_device(device))

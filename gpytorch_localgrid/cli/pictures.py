@@ -6,8 +6,8 @@ from typing import Any
 from ..io.atomic import replacing
 from ..io.rasters.frame import Frame
 from ..io.survey import Columns
-from ..models.magnetic_field_gp import MagneticFieldGP
-from ..models.surveying import AnyMap
+from ..models.coupled.magnetic_field_gp import MagneticFieldGP
+from ..models.surveys.surveying import AnyMap
 from ..plot import magnetic_figure, map_figure
 from . import regions
 from .console import progress

@@ -7,7 +7,7 @@ import typer
 from . import options
 
 if TYPE_CHECKING:
-    from ..models.recipes import PoseStd
+    from ..models.surveys.recipes import PoseStd
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -46,7 +46,7 @@ class PoseOptions(NamedTuple):
             raise ValueError("--orientation-std does not move a single sensor. Name the array's poses with --group.")
 
     def read(self, inputs: list[str]) -> "PoseStd | None":
-        from ..models.recipes import PoseStd
+        from ..models.surveys.recipes import PoseStd
 
         if self.position_std is None:
             return None

@@ -44,7 +44,7 @@ def run(
     from ..io.atomic import is_stream
     from ..io.survey_files import SurveyFiles
     from ..io.tables import open_table, write_table
-    from ..models.occupancy_map import OccupancyMap
+    from ..models.occupancy.occupancy_map import OccupancyMap
     from . import measurements, steps
 
     gp, table = steps.open_map(map_file, device), open_table(queries, layout.options())
@@ -90,9 +90,9 @@ def run(
 
 
 def _added_columns(gp: Any, targets: list[str]) -> list[str]:
-    from ..models.occupancy_answers import OccupancyAnswers
-    from ..models.occupancy_map import OccupancyMap
-    from ..models.surveying import Answers
+    from ..models.occupancy.answers import OccupancyAnswers
+    from ..models.occupancy.occupancy_map import OccupancyMap
+    from ..models.surveys.surveying import Answers
 
     kinds = OccupancyAnswers._fields if isinstance(gp, OccupancyMap) else Answers._fields
     return [f"{target}_{kind}" if len(targets) > 1 else kind for target in targets for kind in kinds]
@@ -102,9 +102,9 @@ def _answers(gp: Any, x: Any, noise: Any, show: Callable[..., None]) -> Any:
     """A row of cells for each position, with None where there is no answer."""
     import numpy as np
 
-    from ..models.occupancy_answers import occupancy_answers
-    from ..models.occupancy_map import OccupancyMap
-    from ..models.surveying import answers_in_parts
+    from ..models.occupancy.answers import occupancy_answers
+    from ..models.occupancy.occupancy_map import OccupancyMap
+    from ..models.surveys.surveying import answers_in_parts
 
     if isinstance(gp, OccupancyMap):
         return np.stack(occupancy_answers(gp, x, show), -1)

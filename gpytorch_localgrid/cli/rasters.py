@@ -11,7 +11,7 @@ from ..io.rasters.layout import Raster, size_text
 from ..io.rasters.writing import Answerer, warn_of_trend, write_field
 from ..io.survey import Columns
 from ..models import crs_text
-from ..models.surveying import AnyMap
+from ..models.surveys.surveying import AnyMap
 from . import regions
 from .console import progress
 

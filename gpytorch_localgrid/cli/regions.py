@@ -11,7 +11,7 @@ import pandas as pd
 from ..io.rasters.frame import Frame
 from ..io.rasters.layout import Raster, crossed
 from ..io.rasters.resolution import default_steps, dividing_steps
-from ..models.surveying import AnyMap
+from ..models.surveys.surveying import AnyMap
 from . import options
 
 _DATES = "dates such as 2024-05-31 or 2024-05-31T12:00"

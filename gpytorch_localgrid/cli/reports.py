@@ -13,12 +13,12 @@ from ..io.geo.coordinates import Coordinates
 from ..io.survey import CHOICE, SCORES, Columns
 from ..likelihoods.noisy_input import NoisyInputLikelihood
 from ..models.base_map import BaseMap
-from ..models.gmrf import GMRF
+from ..models.coupled.magnetic_field_gp import MagneticFieldGP
+from ..models.gmrf.gmrf import GMRF
 from ..models.hyperparameters import Hyperparameters, natural_values, show
-from ..models.magnetic_field_gp import MagneticFieldGP
-from ..models.occupancy_map import OccupancyMap
-from ..models.online_pitc import OnlinePITC
-from ..models.surveying import AnyMap, anomaly_std
+from ..models.occupancy.occupancy_map import OccupancyMap
+from ..models.pitc.online_pitc import OnlinePITC
+from ..models.surveys.surveying import AnyMap, anomaly_std
 from ..spde.fields import fields_of
 from ..spde.lattice_domain import LatticeDomain
 

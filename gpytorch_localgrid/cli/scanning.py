@@ -12,7 +12,7 @@ from .._errors import MapSizeError, counted, format_bytes
 from ..io.map_file import save
 from ..io.scans import Cloud, DepthFrame, RangeScan, Record, open_scans
 from ..io.survey import Survey
-from ..models.occupancy_map import OccupancyMap
+from ..models.occupancy.occupancy_map import OccupancyMap
 from ..occupancy.sampling import ScanSizeError
 from ..occupancy.sensor import SensorModel
 from . import reports, steps

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 
 from .._errors import MapSizeError
-from ..models import recipes
-from ..models.gmrf import GMRF
-from ..models.gmrf_layout import Layout
+from ..models.fitting.gmrf_layout import Layout
+from ..models.gmrf.gmrf import GMRF
 from ..models.hyperparameters import assign
-from ..models.surveying import AnyMap
+from ..models.surveys import recipes
+from ..models.surveys.surveying import AnyMap
 from ..spde.fields import Field, fields_of, terms_of
 
 _WIDENING, _MOST_WIDENINGS = 1.1, 400

@@ -12,11 +12,11 @@ from ..io.geo.recognition import named_horizontal
 from ..io.map_file import load_map, save
 from ..io.survey import COLUMNS, Columns, Survey
 from ..models.base_map import BaseMap
-from ..models.coupled_map import CoupledMap
+from ..models.coupled.coupled_map import CoupledMap
 from ..models.local_grid_gp import LocalGridGP
-from ..models.occupancy_gp import OccupancyGP
-from ..models.occupancy_map import OccupancyMap
-from ..models.surveying import AnyMap
+from ..models.occupancy.occupancy_gp import OccupancyGP
+from ..models.occupancy.occupancy_map import OccupancyMap
+from ..models.surveys.surveying import AnyMap
 from .console import progress
 from .options import names
 

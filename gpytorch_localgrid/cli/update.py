@@ -36,7 +36,7 @@ def run(
     from ..io.atomic import locked
     from ..io.map_file import load_map
     from ..io.survey import check_not_scans, named_as_table
-    from ..models.occupancy_map import OccupancyMap
+    from ..models.occupancy.occupancy_map import OccupancyMap
     from . import measurements, scanning, steps
 
     with locked(map_file):
@@ -64,7 +64,7 @@ def run(
 
 def _add_values(gp: Any, survey: "SurveyFiles", map_file: Path) -> None:
     from ..io.survey import SCORES
-    from ..models.surveying import check_trend
+    from ..models.surveys.surveying import check_trend
     from . import measurements, steps
 
     try:

@@ -14,7 +14,7 @@ from .._errors import MapSizeError, format_bytes
 from ..io import map_file
 from ..io.atomic import check_destination, is_stream
 from ..models import hyperparameters
-from ..models.gmrf import GMRF
+from ..models.gmrf.gmrf import GMRF
 from ..models.local_grid_gp import LocalGridGP
 from . import gmrf, ingesting, shards, writing
 from .ingesting import Ingested, Summary

@@ -19,7 +19,7 @@ from ..io.rasters.resolution import default_steps
 from ..io.rasters.writing import write_field
 from ..io.survey import Columns
 from ..models.local_grid_gp import LocalGridGP
-from ..models.surveying import Answers
+from ..models.surveys.surveying import Answers
 from . import relay
 from .querying import Reader
 from .running import runner_for

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any
 
-from ..models.gmrf import GMRF
+from ..models.gmrf.gmrf import GMRF
 from . import partitions, relay
 from .running import Progress, Runner
 from .template import KERNEL_LOCK, Template

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from .._errors import MapSizeError, format_bytes
 from ..models import inputs
-from ..models.gmrf_content import GMRFContent
-from ..models.gmrf_solution import GMRFReading, Solution
+from ..models.gmrf.content import GMRFContent
+from ..models.gmrf.solution import GMRFReading, Solution
 from ..spde.fields import fields_of
 from ..spde.lattice import Lattice
 from ..spde.space import CHUNK, factorise

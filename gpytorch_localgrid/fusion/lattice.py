@@ -7,7 +7,7 @@ import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
-from ..models.gmrf import GMRF
+from ..models.gmrf.gmrf import GMRF
 from ..spde.fields import dims_of
 from ..spde.space import CHUNK
 from ..spde.spacing import PADDING, LatticeOptions

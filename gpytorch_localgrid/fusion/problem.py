@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..models import conversion, hyperparameters, inputs
-from ..models.gmrf_content import LEAST_NOISE
+from ..models.gmrf.content import LEAST_NOISE
 from .gaussians import Estimate
 
 Sources = Iterable[tuple[Any, Any, Any]]

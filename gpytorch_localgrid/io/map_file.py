@@ -21,14 +21,14 @@ from gpytorch.means import Mean
 
 from .._errors import MapSizeError, format_bytes
 from ..models.base_map import BaseMap
-from ..models.gmrf import GMRF
+from ..models.coupled.magnetic_field_gp import MagneticFieldGP
+from ..models.coupled.noisy_input_map import NoisyInputMap
+from ..models.gmrf.gmrf import GMRF
 from ..models.hyperparameters import declared_outputs
-from ..models.ifom import IFOM
 from ..models.local_grid_gp import LocalGridGP
-from ..models.magnetic_field_gp import MagneticFieldGP
-from ..models.noisy_input_map import NoisyInputMap
-from ..models.occupancy_gp import OccupancyGP
-from ..models.online_pitc import OnlinePITC
+from ..models.occupancy.ifom import IFOM
+from ..models.occupancy.occupancy_gp import OccupancyGP
+from ..models.pitc.online_pitc import OnlinePITC
 from ..navigation.slam.magnetic_slam import MagneticSLAM
 from . import modules
 from .atomic import is_stream, locked, replacing

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..models.base_map import BaseMap
-from ..models.magnetic_field_gp import MagneticFieldGP
-from ..models.occupancy_map import OccupancyMap
-from ..models.surveying import Measurements
+from ..models.coupled.magnetic_field_gp import MagneticFieldGP
+from ..models.occupancy.occupancy_map import OccupancyMap
+from ..models.surveys.surveying import Measurements
 from .bags import is_bag
 from .geo.recognition import named_degrees
 from .tables import Table, decompressed

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..models.magnetic_field_gp import in_world_frame
+from ..models.coupled.magnetic_field_gp import in_world_frame
 from .geo import recognition, systems
 from .geo.coordinates import Coordinates, check_in_degrees
 from .survey import Columns, Survey

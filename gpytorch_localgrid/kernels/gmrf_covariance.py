@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._errors import AccuracyWarning
 from ..grid.basis import WORKSPACE
-from ..models.gmrf import GMRF
+from ..models.gmrf.gmrf import GMRF
 from ..models.hyperparameters import show
 from ..operators.gradients import Piece, summed
 from ..spde.fields import Field, fields_of

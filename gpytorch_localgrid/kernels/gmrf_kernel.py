@@ -7,7 +7,7 @@ import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
-from ..models.gmrf_nodes import mesh_domain
+from ..models.gmrf.nodes import mesh_domain
 from ..models.inputs import check_lattice_options
 from ..spde.fields import dims_of
 from ..spde.spacing import PADDING, LatticeOptions

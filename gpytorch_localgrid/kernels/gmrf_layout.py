@@ -9,7 +9,7 @@ from linear_operator.utils.errors import NanError
 from torch import Tensor
 
 from ..models import inputs
-from ..models.gmrf_nodes import rounded_lengths, steady_lattice
+from ..models.gmrf.nodes import rounded_lengths, steady_lattice
 from ..models.hyperparameters import show
 from ..spde.elements import Domain
 from ..spde.fields import Field

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..models.gmrf_content import LEAST_NOISE
+from ..models.gmrf.content import LEAST_NOISE
 from ..operators.gradients import Piece, implicit_solution, summed
 from ..operators.weight_space import WeightSpace
 from ..sparse.pattern import Factor

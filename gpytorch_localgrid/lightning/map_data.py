@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
+from ..models.fitting.patches import PATCH_SIZE, cut_patches
 from ..models.inputs import as_tensor
-from ..models.patches import PATCH_SIZE, cut_patches
 from .batches import checked
 from .patch_loader import PatchLoader, PatchSampler, positions
 from .ranks import Ranks

@@ -13,7 +13,7 @@ from pytorch_lightning.strategies import DDPStrategy, DeepSpeedStrategy, SingleD
 from pytorch_lightning.utilities import CombinedLoader
 from torch import Tensor, nn
 
-from ..models.gmrf import GMRF
+from ..models.gmrf.gmrf import GMRF
 from ..models.hyperparameters import measurement_noise
 from ..models.inputs import as_tensor
 from ..models.local_grid_gp import LocalGridGP

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..models.free_parameters import learns_noise
+from ..models.fitting.free_parameters import learns_noise
+from ..models.fitting.patch_likelihood import named_modules, patch_term, prior_terms
+from ..models.fitting.patches import PATCH_SIZE, cut_patches, shortest_lengths
 from ..models.inputs import Batch
 from ..models.local_grid_gp import LocalGridGP
-from ..models.patch_likelihood import named_modules, patch_term, prior_terms
-from ..models.patches import PATCH_SIZE, cut_patches, shortest_lengths
 
 
 def batch_loss(gp: LocalGridGP, batch: Batch, total: int) -> Tensor:

@@ -7,8 +7,8 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from ..models.free_parameters import LEAST_ALPHA, LEAST_NOISE, Free, as_they_are
-from ..models.patch_likelihood import named_modules
+from ..models.fitting.free_parameters import LEAST_ALPHA, LEAST_NOISE, Free, as_they_are
+from ..models.fitting.patch_likelihood import named_modules
 
 
 class RelativeAdam(torch.optim.Adam):

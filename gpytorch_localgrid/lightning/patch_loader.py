@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
-from ..models.patches import cut_patches
+from ..models.fitting.patches import cut_patches
 from .ranks import Ranks
 
 _THINNING = 4

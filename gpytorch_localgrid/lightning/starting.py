@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..models.fitting import Search, fit_with
-from ..models.free_parameters import lift_noise_floor
+from ..models.fitting.fit import Search, fit_with
+from ..models.fitting.free_parameters import lift_noise_floor
 from ..models.hyperparameters import mean_values
 from ..models.local_grid_gp import LocalGridGP
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..models.base_map import BaseMap
 from ..models.inputs import LARGEST, as_tensor
-from ..models.online_pitc import OnlinePITC
+from ..models.pitc.online_pitc import OnlinePITC
 from .motion import MotionModel, summarize
 from .observation import ObservationModel
 from .particles import Particles

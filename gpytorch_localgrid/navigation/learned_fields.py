@@ -6,7 +6,7 @@ from typing import Any, Protocol, Self
 import torch
 from torch import Tensor
 
-from ..models.pitc_belief import WORKING_SIZE, Recent
+from ..models.pitc.belief import WORKING_SIZE, Recent
 from .motion import MotionModel
 from .particles import systematic
 

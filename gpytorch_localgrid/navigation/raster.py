@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..grid.index import TileIndex
 from ..models.base_map import BaseMap
-from ..models.surveying import compact_parts
+from ..models.surveys.surveying import compact_parts
 
 _CELLS = {1: 64, 2: 16, 3: 8}  # along a tile's side
 _MOST_BYTES = 5e8

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..models.base_map import BaseMap
-from ..models.magnetic_field_gp import MagneticFieldGP
+from ..models.coupled.magnetic_field_gp import MagneticFieldGP
 from .gp_localize import GPLocalize
 from .motion import IncrementMotion
 from .pose_motion import PoseMotion

@@ -11,14 +11,14 @@ from torch import Tensor, nn
 from .._errors import counted
 from ..kernels.graph_kernel import GraphKernel
 from ..models.base_map import BaseMap
-from ..models.coupled_map import CoupledMap
-from ..models.gmrf import GMRF
+from ..models.coupled.coupled_map import CoupledMap
+from ..models.coupled.magnetic_field_gp import MagneticFieldGP
+from ..models.gmrf.gmrf import GMRF
 from ..models.hyperparameters import float64_copy, noise_variances
 from ..models.inputs import as_tensor, warn_if_coarse
 from ..models.local_grid_gp import LocalGridGP
-from ..models.magnetic_field_gp import MagneticFieldGP
-from ..models.occupancy_map import OccupancyMap
-from ..models.surveying import anomaly_std, shortest_lengths
+from ..models.occupancy.occupancy_map import OccupancyMap
+from ..models.surveys.surveying import anomaly_std, shortest_lengths
 from .motion import MotionModel, log_parameter
 from .raster import FieldRaster, query, query_nodes
 

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from .._errors import counted
-from ..models.fit_patches import Search
-from ..models.fitting import fit_with
+from ..models.fitting.fit import fit_with
+from ..models.fitting.patch_search import Search
 from ..models.inputs import LARGEST, as_tensor, name_rows
 from ..models.local_grid_gp import LocalGridGP
-from ..models.online_pitc import OnlinePITC
-from ..models.pitc_content import check_room
-from ..models.pitc_inputs import read_count, read_places
+from ..models.pitc.content import check_room
+from ..models.pitc.online_pitc import OnlinePITC
+from ..models.pitc.pitc_inputs import read_count, read_places
 from .learned_fields import ParticleFields, PathFields, draw_states
 from .motion import MotionModel
 from .observation import ObservationModel

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..io.rasters.frame import Frame
-from ..models.surveying import AnyMap, answers_in_parts, shortest_lengths
+from ..models.surveys.surveying import AnyMap, answers_in_parts, shortest_lengths
 from ..solvers.batch import Progress
 from .axes import PLAIN, as_frame, draw_deviations, drawn_at, mark_units, pixel_centres, sampled, widening
 

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..io.rasters.frame import Frame
-from ..models.magnetic_field_gp import MagneticFieldGP
-from ..models.surveying import anomaly_std, magnetic_answers
+from ..models.coupled.magnetic_field_gp import MagneticFieldGP
+from ..models.surveys.surveying import anomaly_std, magnetic_answers
 from ..solvers.batch import Progress
 from .axes import PLAIN, as_frame, draw_deviations, mark_units, pixel_centres, sampled, widening
 from .fields import label_axes

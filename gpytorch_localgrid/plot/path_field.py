@@ -6,8 +6,8 @@ from scipy.ndimage import map_coordinates
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..models.magnetic_field_gp import MagneticFieldGP
-from ..models.surveying import shortest_lengths
+from ..models.coupled.magnetic_field_gp import MagneticFieldGP
+from ..models.surveys.surveying import shortest_lengths
 from .axes import pixel_centres
 from .paths import Raster
 

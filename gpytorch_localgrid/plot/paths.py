@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from ..models.magnetic_field_gp import MagneticFieldGP
-from ..models.surveying import AnyMap, answers_in_parts, shortest_lengths
+from ..models.coupled.magnetic_field_gp import MagneticFieldGP
+from ..models.surveys.surveying import AnyMap, answers_in_parts, shortest_lengths
 from ..navigation.surveyed import signal_variance
 from .axes import PLAIN, pixel_centres
 from .fields import default_bounds, label_axes

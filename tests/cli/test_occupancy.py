@@ -12,7 +12,7 @@ from PIL import Image
 
 import gpytorch_localgrid as lg
 from gpytorch_localgrid.io.ply import write_ply
-from gpytorch_localgrid.models import surveying
+from gpytorch_localgrid.models.surveys import surveying
 from gpytorch_localgrid.plot import occupancy, occupancy_figure
 
 from ..io.test_ros_map import FREE, OCCUPIED, UNKNOWN, Served

@@ -6,7 +6,7 @@ import gpytorch
 import numpy as np
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid.models.surveying import answers
+from gpytorch_localgrid.models.surveys.surveying import answers
 
 
 def survey(seed, count, low, high, noise=0.1, outputs=1, own_noise=False):

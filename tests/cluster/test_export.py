@@ -8,7 +8,7 @@ import rasterio
 
 import gpytorch_localgrid as lg
 from gpytorch_localgrid.distributed import export, querying, tile_file
-from gpytorch_localgrid.models.surveying import answers
+from gpytorch_localgrid.models.surveys.surveying import answers
 
 from .surveys import empty_map, queries, survey
 

@@ -15,7 +15,7 @@ import rasterio
 
 import gpytorch_localgrid as lg
 from gpytorch_localgrid.distributed import build_map, connect, export, preparing
-from gpytorch_localgrid.models.surveying import answers
+from gpytorch_localgrid.models.surveys.surveying import answers
 
 from ..cli.running import localgrid
 from .surveys import assert_same_answers, assert_same_sums, empty_map, in_one_process, queries, scattered, survey

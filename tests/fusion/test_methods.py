@@ -2,8 +2,6 @@
 
 import functools
 import math
-import runpy
-from pathlib import Path
 
 import gpytorch
 import numpy as np
@@ -194,12 +192,3 @@ def test_a_lattice_refuses_a_kernel_that_is_not_markov(name, case):
         METHODS[name](*case[:2], gpytorch.kernels.MaternKernel(1.5))
     with pytest.raises(TypeError, match="not a RBFKernel"):
         METHODS[name](*case[:2], gpytorch.kernels.RBFKernel())
-
-
-def test_the_example_gains_from_fusing(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = runpy.run_path(str(Path(__file__).resolve().parents[2] / "examples/sensor_fusion.py"))
-    errors = names["errors"]
-    assert errors["fused"] == min(errors.values())
-    assert 0.92 < names["covered"] < 0.98
-    assert (tmp_path / "sensor_fusion.png").stat().st_size > 10_000

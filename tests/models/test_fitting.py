@@ -7,7 +7,7 @@ import torch
 from gpytorch import kernels
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid.models.patches import pick_patches
+from gpytorch_localgrid.models.fitting.patches import pick_patches
 
 from ..reference import draw, gaussian, rbf, rbf_map, scaled, tensor, uniform
 

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid.models import gmrf_fitting
-from gpytorch_localgrid.models.fitting import fit_best
+from gpytorch_localgrid.models.fitting import gmrf_search
+from gpytorch_localgrid.models.fitting.fit import fit_best
 from gpytorch_localgrid.spde.fields import fields_of
 from gpytorch_localgrid.spde.likelihood import Design, Likelihood
 from gpytorch_localgrid.spde.spacing import LatticeOptions
@@ -94,7 +94,7 @@ def test_it_turns_to_any_angle(angle):
 @pytest.mark.parametrize("staged", [False, True], ids=["whole", "in stages"])
 def test_it_tells_two_scales_apart(staged, monkeypatch):
     if staged:
-        monkeypatch.setattr(gmrf_fitting, "_FIRST", (1500, 3000, 30))
+        monkeypatch.setattr(gmrf_search, "_FIRST", (1500, 3000, 30))
     x, y = survey(matern(0.5, 1.0, nu=1.5) + matern(20.0, 9.0, nu=1.5), 2000, (400.0,), 0.1)
     gp = lg.fit(lg.GMRF(matern(nu=1.5) + matern(nu=1.5), gaussian(1.0)), x, y)
     short, long = (part.base_kernel.lengthscale.item() for part in gp.covar_module.kernels)
@@ -211,7 +211,7 @@ def test_on_another_device(device):
 
 
 def test_nested_fields_share_a_shape_and_a_wide_area_gets_a_regional_one(monkeypatch):
-    monkeypatch.setattr(gmrf_fitting, "_FIRST", (1500, 600, 30))
+    monkeypatch.setattr(gmrf_search, "_FIRST", (1500, 600, 30))
     x, y = survey(matern([0.8, 0.4], 1.0, 0.5) + matern([2.4, 1.2], 1.0, 0.5), 1000, (60.0, 5.0), 0.1)
     gp = lg.GMRF(matern(angle=0.0) + matern(angle=0.0), gaussian(1.0), spacing=0.3, padding=2)
     fit_best([gp], x.numpy(), y.numpy(), None, None, nested=True)

@@ -7,10 +7,11 @@ import torch
 
 import gpytorch_localgrid as lg
 from gpytorch_localgrid.likelihoods.pose_errors import error_loadings
-from gpytorch_localgrid.models import fit_coupled, fit_search
-from gpytorch_localgrid.models.fit_covariance import DensePrior
-from gpytorch_localgrid.models.fit_likelihood import CoupledLikelihood, Poses
-from gpytorch_localgrid.models.patch_likelihood import named_modules
+from gpytorch_localgrid.models.fitting import coupled as fit_coupled
+from gpytorch_localgrid.models.fitting import coupled_search
+from gpytorch_localgrid.models.fitting.coupled_covariance import DensePrior
+from gpytorch_localgrid.models.fitting.coupled_likelihood import CoupledLikelihood, Poses
+from gpytorch_localgrid.models.fitting.patch_likelihood import named_modules
 
 EARTH = np.array([20.0, 0.0, -45.0])
 
@@ -61,9 +62,9 @@ def array(poses, scalar, sensors=5):
 
 @pytest.fixture(autouse=True)
 def small_patches(monkeypatch):
-    monkeypatch.setattr(fit_search, "_PATCH", {1: 150, 2: 140, 3: 210})
-    monkeypatch.setattr(fit_search, "_EXACT", 360)
-    monkeypatch.setattr(fit_search, "_PATCHES", 4)
+    monkeypatch.setattr(coupled_search, "_PATCH", {1: 150, 2: 140, 3: 210})
+    monkeypatch.setattr(coupled_search, "_EXACT", 360)
+    monkeypatch.setattr(coupled_search, "_PATCHES", 4)
 
 
 @pytest.mark.parametrize(("dims", "outputs"), [(2, 1), (2, 2), (2, 3), (3, 3)])

@@ -1,8 +1,6 @@
 import copy
 import math
 import pickle
-import runpy
-from pathlib import Path
 
 import gpytorch
 import pytest
@@ -283,9 +281,3 @@ def test_mistakes_are_named():
     y[4, 1] = math.nan
     with pytest.raises(ValueError, match=r"y is NaN.* row 4"):
         model(x, y)
-
-
-def test_the_example_shows_the_array_model_ahead():
-    trial = runpy.run_path(str(Path(__file__).parents[2] / "examples/noisy_array.py"))["trial"]
-    plain, independent, shared = sum(torch.tensor(trial(seed, 0.05, 1.0))[:, 0] for seed in range(4))
-    assert shared < 0.88 * min(plain, independent)

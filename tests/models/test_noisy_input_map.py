@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid.models import pose_iteration
+from gpytorch_localgrid.models.coupled import pose_iteration
 
 from .. import curl_free
 from ..contract import MapContract

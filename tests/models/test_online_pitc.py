@@ -91,7 +91,7 @@ def test_any_kernel_in_any_dimension(name, either_settings):
 
 
 def test_large_batches_and_queries_go_in_parts(monkeypatch):
-    monkeypatch.setattr("gpytorch_localgrid.models.pitc_belief.WORKING_SIZE", 100)
+    monkeypatch.setattr("gpytorch_localgrid.models.pitc.belief.WORKING_SIZE", 100)
     support, x, y, queries = problem(47)
     assert_dense(lg.OnlinePITC(rbf(), gaussian(0.2), support=support).update(x, y), x, y, 0.04, queries, 10)
 

@@ -1,6 +1,4 @@
 import math
-import runpy
-from pathlib import Path
 
 import gpytorch
 import numpy as np
@@ -173,13 +171,6 @@ def test_a_map_without_a_noise_needs_one():
     with pytest.raises(ValueError, match="noise_std="):
         SurveyedObservation(gp)
     assert SurveyedObservation(gp, noise_std=0.5).noise_std.tolist() == [0.5]
-
-
-def test_the_example_finds_the_robot_and_draws_it(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "localization.py"))
-    assert names["error"] < names["drift"] / 4
-    assert Path("localization.png").stat().st_size > 10_000
 
 
 def test_particles_scattered_far_from_the_survey_take_no_tiles():

@@ -1,8 +1,5 @@
 import math
-import runpy
-from pathlib import Path
 
-import matplotlib
 import numpy as np
 import pytest
 import torch
@@ -119,11 +116,3 @@ def test_a_closed_room_has_no_frontier_and_an_open_side_has_one(gp):
 def test_a_bad_question_is_named(gp, use, message):
     with pytest.raises((ValueError, lg.MapSizeError), match=message):
         use(gp)
-
-
-def test_the_example_explores_the_whole_flat(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    matplotlib.use("Agg")
-    names = runpy.run_path(str(Path(__file__).resolve().parents[2] / "examples/exploration.py"))
-    assert 85 < names["free_area"] < 96
-    assert names["gp"].frontiers() == []

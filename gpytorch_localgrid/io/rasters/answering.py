@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-from ...models.coupled_map import CoupledMap
-from ...models.gmrf import GMRF
+from ...models.coupled.coupled_map import CoupledMap
+from ...models.gmrf.gmrf import GMRF
 from ...models.hyperparameters import mean_values
 from ...models.local_grid_gp import LocalGridGP
-from ...models.surveying import Answers, AnyMap, answers, compact_parts, shortest_lengths
+from ...models.surveys.surveying import Answers, AnyMap, answers, compact_parts, shortest_lengths
 from ...spde.lattice_domain import LatticeDomain
 from .layout import Block
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...models.base_map import BaseMap
 from ...models.crs_text import label, parsed, same_positions, unlike_heights
-from ...models.surveying import AnyMap, shortest_lengths
+from ...models.surveys.surveying import AnyMap, shortest_lengths
 from ..geo import recognition, systems
 from ..geo.coordinates import Coordinates, projected
 from ..geo.projections import wrapped

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..._errors import AccuracyWarning
-from ...models.occupancy_map import OccupancyMap
-from ...models.surveying import Answers, AnyMap, extrapolated_trend
+from ...models.occupancy.occupancy_map import OccupancyMap
+from ...models.surveys.surveying import Answers, AnyMap, extrapolated_trend
 from ...occupancy.raster import CellState
 from ...solvers.batch import Progress
 from ..atomic import replacing

@@ -8,9 +8,9 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ...models import recipes
+from ...models.coupled.magnetic_field_gp import MagneticFieldGP
 from ...models.hyperparameters import float64_copy
-from ...models.magnetic_field_gp import MagneticFieldGP
+from ...models.surveys import recipes
 from . import inputs
 from .core import BIAS, EARTH
 from .fit import fit_scales

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._errors import AccuracyWarning
-from ...models.magnetic_field_gp import MagneticFieldGP
+from ...models.coupled.magnetic_field_gp import MagneticFieldGP
 from .core import BIAS, EARTH
 from .inputs import Recording
 from .smoother import Smoother, Solution

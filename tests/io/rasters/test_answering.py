@@ -9,7 +9,7 @@ import gpytorch_localgrid as lg
 from gpytorch_localgrid.io.rasters import answering
 from gpytorch_localgrid.io.rasters.frame import Frame
 from gpytorch_localgrid.io.rasters.layout import Raster
-from gpytorch_localgrid.models.surveying import answers
+from gpytorch_localgrid.models.surveys.surveying import answers
 
 from ...reference import gaussian, rbf, rbf_map, scaled, uniform
 

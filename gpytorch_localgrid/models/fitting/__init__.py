@@ -1,0 +1,1 @@
+"""Learning hyperparameters. `fit` picks the search that suits the map."""

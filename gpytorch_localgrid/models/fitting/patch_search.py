@@ -1,0 +1,121 @@
+"""The search for a `LocalGridGP`'s hyperparameters, on patches of its measurements."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..hyperparameters import declared_dims
+from .free_parameters import LEAST_ALPHA, LEAST_NOISE
+from .patch_likelihood import PatchLikelihood
+from .patches import PATCH_SIZE, nearest_distance, pick_patches, shortest_lengths
+from .starting import central_extent, start_mean
+
+# Up to this many points make one patch, so the likelihood is the exact one.
+_EXACT = 1000
+_PATCHES = 32
+# The lengthscales that a patch should span, by dimension, to tell the lengthscale from the signal variance.
+_SPAN = {1: 10.0, 2: 3.5, 3: 2.0}
+_ROUNDS = 3
+
+
+class Search:
+    """Starting values from the data, and then L-BFGS."""
+
+    def __init__(self, model: PatchLikelihood, rng: np.random.Generator, on_step: Callable[[], object]) -> None:
+        self.model, self.rng, self.on_step = model, rng, on_step
+        self.x, self.dims = model.data.x.cpu().numpy(), model.data.x.shape[1]
+        self.sample = rng.integers(len(self.x), size=50_000) if len(self.x) > 50_000 else np.arange(len(self.x))
+        self.extent = central_extent(model.data, self.sample)
+
+    def run(self) -> None:
+        model = self.model
+        variance = start_mean(model, self.sample, self.extent)
+        if not model.free:
+            return
+        self._start_scale(variance)
+        limits: dict[str, tuple[Any, Any]] = {
+            "noise": (LEAST_NOISE * variance, 10 * variance),
+            "alpha": (LEAST_ALPHA, 100.0),
+        }
+        if len(model.with_role("outputscale")) == 1:
+            scale = model.with_role("outputscale")[0].value.flatten()
+            limits["outputscale"] = (1e-4 * scale, 1e3 * scale)
+        nearest = self._start_lengths(variance)
+        if nearest is not None:
+            limits["lengthscale"] = (0.05 * nearest, 10 * np.maximum(self.extent, nearest))
+        self._refine(limits, variance)
+
+    def _refine(self, limits: dict[str, tuple[Any, Any]], variance: np.ndarray) -> None:
+        """Patches are shaped by the lengthscales, so they are picked again until those have settled."""
+        model, lengths, thinning = self.model, self._lengths(), 1.0
+        for _ in range(_ROUNDS):
+            patches = [self._patches(lengths, _PATCHES)]
+            if thinning > 1:
+                patches.append(self._patches(lengths, _PATCHES // 2, thinning))
+            model.minimise(patches, limits, np.sqrt(variance), self.on_step)
+            before, lengths = lengths, self._lengths()
+            more = self._thinning_needed(patches[-1], lengths)
+            if len(self.x) <= _EXACT or (more < 2 and np.ptp(np.log(lengths / before)) < math.log(3)):
+                break
+            thinning *= more if more >= 2 else 1
+
+    def _patches(self, scales: np.ndarray, count: int, thinning: float = 1.0) -> np.ndarray:
+        if len(self.x) <= _EXACT:
+            return np.arange(len(self.x))[None]
+        return pick_patches(self.x, scales, count, PATCH_SIZE, thinning, self.rng)
+
+    def _thinning_needed(self, patches: np.ndarray, lengths: np.ndarray) -> float:
+        """Dense data give patches too small to show the lengthscale; thinned ones are added to them."""
+        span = np.median(np.ptp(self.x[patches], axis=1), axis=0)
+        wanted = np.minimum(_SPAN[self.dims] * lengths, self.extent / 2)
+        return float(np.prod(np.maximum(wanted / np.maximum(span, wanted / 30 + 1e-300), 1)))
+
+    def _lengths(self) -> np.ndarray:
+        return shortest_lengths(self.model.modules["kernel"], self.dims)
+
+    @torch.no_grad()
+    def _start_scale(self, variance: np.ndarray) -> None:
+        scales, kernel = self.model.with_role("outputscale"), self.model.modules["kernel"]
+        origin = self.model.data.x.new_zeros(1, self.dims)
+
+        def log_variance(log_scale: Any) -> np.ndarray:
+            for free in scales:
+                free.raw.copy_(free.shaped(log_scale))
+            return kernel(origin).to_dense().flatten().log().cpu().numpy()
+
+        if scales:
+            # In a product or a nest the scales multiply, so measure how the variance grows with them.
+            at_one, at_e = log_variance(0.0), log_variance(1.0)
+            log_variance((np.log(variance) - at_one) / (at_e - at_one))
+
+    @torch.no_grad()
+    def _start_lengths(self, variance: np.ndarray) -> np.ndarray | None:
+        """Try a coarse grid of lengthscales and noise levels. Returns the typical distance between points per axis."""
+        model = self.model
+        best: tuple[float, np.ndarray | None, list[torch.Tensor]] = (math.inf, None, [])
+        lengthscales, noises = model.with_role("lengthscale"), model.with_role("noise")
+        # The axes may share a unit, or have nothing in common.
+        metrics = [np.ones(self.dims)] if lengthscales else [self._lengths()]
+        if lengthscales and (declared_dims(model.modules["kernel"]) or 1) > 1:
+            metrics.append(np.where(self.extent > 0, self.extent, self.extent.max()))
+        for metric in metrics:
+            patches = self._patches(metric, 8)
+            nearest = metric * nearest_distance(self.x[patches] / metric)
+            if not nearest.all():
+                nearest = metric * (self.extent / metric).max() / 100
+            for multiple, share in itertools.product((1, 3, 9, 27, 81) if lengthscales else (1,), (0.003, 0.05, 0.5)):
+                for number, free in enumerate(lengthscales):
+                    free.set(free.shaped(nearest * multiple * 3**number))
+                for free in noises:
+                    free.set(free.shaped(share * variance / len(noises), torch.min))
+                loss = model.loss([patches])
+                self.on_step()
+                if loss < best[0]:
+                    best = (loss, nearest, [free.value for free in model.free])
+        for free, value in zip(model.free, best[2], strict=True):
+            free.set(value)
+        return best[1] if lengthscales else None

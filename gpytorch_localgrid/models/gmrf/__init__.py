@@ -1,0 +1,1 @@
+"""The GMRF map: its sums per cell, its nodes and its exact posterior."""

@@ -1,0 +1,1 @@
+"""The occupancy maps, and what they share."""

@@ -1,0 +1,1 @@
+"""The online sparse GP over a support set."""

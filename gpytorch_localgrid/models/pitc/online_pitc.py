@@ -1,0 +1,199 @@
+"""The online sparse GP of Xu, Low, Chen, Lim and Özgül (2014)."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor, nn
+
+from .. import hyperparameters, inputs
+from ..base_map import BaseMap, shaped_like
+from ..posterior import posterior
+from . import pitc_inputs
+from .belief import Belief
+from .content import PITCContent, PITCReading, as_readings, check_room, check_stored
+from .prior import SupportPrior, check_scalar, greedy_support
+
+
+class OnlinePITC(BaseMap[PITCContent]):
+    """A sparse Gaussian process that takes a stream in constant time and memory, with any kernel and dimension.
+
+    Each slice of successive readings is summarised on a fixed support set. The readings of the slice that is still
+    open correct the answer. What the support set cannot express is forgotten when a slice closes, so it should cover
+    the area about a lengthscale apart.
+
+    Args:
+        covar_module: any scalar kernel. For fields with hyperparameters of their own, give it a ``batch_shape``.
+        likelihood, mean_module, memory_limit: as for `LocalGridGP`.
+        support: (m, d) points, which need not be measured. `greedy_support` chooses them.
+        slice_size: the readings in a slice. With 1 this is FITC.
+        num_paths: keep this many maps of the same readings, each with its own idea of where they were taken.
+
+    Example:
+        >>> import gpytorch, torch
+        >>> import gpytorch_localgrid as lg
+        >>> kernel, x = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel()), torch.linspace(0, 10, 1000)
+        >>> support = lg.OnlinePITC.greedy_support(kernel, x, 20)
+        >>> gp = lg.OnlinePITC(kernel, gpytorch.likelihoods.GaussianLikelihood(), support=support)
+        >>> round(gp.update(x, torch.sin(x))(torch.tensor([1.57])).mean.item(), 1)
+        1.0
+    """
+
+    _state_keys = frozenset({"support", "slice_size", "num_paths", "content", "skipped", "metadata"})
+    _takes_active_dims = True
+
+    def __init__(
+        self,
+        covar_module: gpytorch.kernels.Kernel,
+        likelihood: gpytorch.likelihoods.Likelihood,
+        mean_module: gpytorch.means.Mean | None = None,
+        *,
+        support: Any,
+        slice_size: int = 10,
+        num_paths: int | None = None,
+        memory_limit: float = 4e9,
+    ) -> None:
+        super().__init__(covar_module, likelihood, mean_module, memory_limit)
+        self._support = pitc_inputs.read_places(support, "support", _declared_dims(covar_module))
+        self._slice_size = pitc_inputs.read_count(slice_size, "slice_size")
+        self._num_paths = None if num_paths is None else pitc_inputs.read_count(num_paths, "num_paths")
+        check_scalar(covar_module, self._support)
+        check_room(self._shape()[1] or 1, self._num_paths or 1, self._support, self._slice_size, memory_limit)
+
+    @staticmethod
+    def greedy_support(covar_module: gpytorch.kernels.Kernel, candidates: Any, size: int) -> Tensor:
+        """`size` of the (n, d) candidates, each explaining the most of the variance that is left at all of them.
+
+        Fewer are returned if they explain it all. Of more than 1,500 candidates, a fixed random sample is used.
+        """
+        points = pitc_inputs.read_places(candidates, "candidates", _declared_dims(covar_module))
+        check_scalar(covar_module, points)
+        kernel = hyperparameters.float64_copy(covar_module).to(points.device)
+        return greedy_support(kernel, points, pitc_inputs.read_count(size, "size"))
+
+    @property
+    def support(self) -> Tensor:
+        """A copy of the support set, (m, d)."""
+        return self._support.to(self._device(), copy=True)
+
+    @property
+    def running_log_likelihood(self) -> Tensor:
+        """The log marginal likelihood of all readings taken, kept as they come: one number, or one per path."""
+        return self._per_path((self._checked_content() or self._new_content()).belief)
+
+    def update(self, x: Any, y: Any, noise: Any = None, *, skip_invalid: bool = False) -> Self:
+        """Add readings in the order they were taken. Slices run on from one call to the next.
+
+        The arguments are those of `LocalGridGP.update`. With `num_paths`, x is (paths, n, d).
+        """
+        batch = self._read_batch(x, y, noise, skip_invalid)
+        if len(batch.y):
+            with torch.inference_mode(False):
+                content = self._checked_content() or self._new_content(batch.y.shape[1])
+                content.add(batch)
+            self._content = content
+        self._skipped += batch.skipped
+        return self
+
+    def merge(self, other: "OnlinePITC") -> Self:
+        """Add the slices of a map with the same kernel, mean and support set. The other is left as it is."""
+        if theirs := self._content_to_merge(other):
+            if self._num_paths != other._num_paths:
+                raise ValueError(f"The maps cannot be merged: num_paths is {self._num_paths} and {other._num_paths}.")
+            with torch.inference_mode(False):
+                content = self._checked_content() or self._new_content(theirs.outputs)
+                content.merge(theirs)
+            self._content = content
+        return self._note_merged(other)
+
+    def solve(self, progress: Callable[[int, int], object] | None = None) -> Self:
+        """There is never any outstanding work."""
+        self._checked_content()
+        return self
+
+    def forward(self, x: Any) -> MultivariateNormal:
+        """The posterior of the fields at (..., n, d) points, as for `LocalGridGP`.
+
+        With `num_paths`, x is (n, d) or (paths, n, d), and the result is a batch with an entry for each path.
+        """
+        content, paths = self._checked_content() or self._new_content(), self._num_paths
+        x = pitc_inputs.as_points(x, "x", content.dims)
+        if paths and x.shape[:-2] not in ((), (paths,)):
+            raise ValueError(f"With {paths} paths, x must be (n, d) or ({paths}, n, d), not {tuple(x.shape)}.")
+        x = x.expand(paths, -1, -1) if paths else x
+        points = x.flatten(0, -2).to(content.device, torch.float64, copy=True)
+        pitc_inputs.check_finite(points, "x")
+        if len(points) and x.dtype != torch.float64:
+            content.warn_if_coarse([float(points.detach().abs().max())], torch.finfo(x.dtype).eps)
+        belief, points = content.belief, points.unflatten(0, (paths, x.shape[1]) if paths else (1, len(points)))
+        parts = [belief.predict(part) for part in points.split(belief.rows_at_once, 1)]
+        mean, variance = (torch.cat(each, -1) for each in zip(*parts, strict=True))
+        readings = [PITCReading(belief, points, field, mean[field], variance[field]) for field in range(len(mean))]
+        return posterior(shaped_like(mean.movedim(0, -1), x, len(mean)), readings, mean.requires_grad)
+
+    def log_marginal_likelihood(self, x: Any, y: Any, noise: Any = None, *, skip_invalid: bool = False) -> Tensor:
+        """What `running_log_likelihood` would be for these readings alone, differentiable in the hyperparameters.
+
+        To learn from a stream, take an optimiser's step on each stretch of it. The map is neither used nor changed.
+        """
+        batch = self._read_batch(x, y, noise, skip_invalid)
+        kernel, likelihood, mean = map(_tracking_float64, (self.covar_module, self.likelihood, self.mean_module))
+        prior = SupportPrior(kernel, mean, self.support)
+        belief = Belief.empty(prior, self._slice_size, batch.y.shape[1], self._num_paths or 1)
+        return self._per_path(belief.extended(as_readings(batch, likelihood)))
+
+    def _per_path(self, belief: Belief) -> Tensor:
+        return belief.log_likelihood.sum(0) if self._num_paths else belief.log_likelihood.sum()
+
+    def _shape(self) -> tuple[int | None, int | None]:
+        return self._support.shape[1], super()._shape()[1]
+
+    def _read_batch(self, x: Any, y: Any, noise: Any, skip_invalid: bool) -> inputs.Batch:
+        dims, outputs = self._support.shape[1], self._shape()[1]
+        return pitc_inputs.read_batch(x, y, noise, dims, outputs, self._num_paths, self._device(), skip_invalid)
+
+    def _new_content(self, outputs: int | None = None) -> PITCContent:
+        modules = (self.covar_module, self.likelihood, self.mean_module)
+        hyperparameters.check_modules(*modules, active_dims=True)
+        outputs, paths = outputs or self._shape()[1] or 1, self._num_paths or 1
+        check_room(outputs, paths, self._support, self._slice_size, self.memory_limit)
+        with torch.inference_mode(False):
+            return PITCContent(modules, self.support, self._slice_size, outputs, paths)
+
+    def _own_state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        content = self._checked_content()
+        settings = {"support": self._support.tolist(), "slice_size": self._slice_size, "num_paths": self._num_paths}
+        return settings | {"content": content and content.counts()}, content.tensors() if content else {}
+
+    @classmethod
+    def _from_saved(cls, modules: Sequence[nn.Module], settings: dict[str, Any]) -> Self:
+        return cls(*modules, support=settings["support"])
+
+    def _restore_own(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        support = pitc_inputs.read_places(settings["support"], "support", _declared_dims(self.covar_module))
+        size, content = pitc_inputs.read_count(settings["slice_size"], "slice_size"), None
+        paths = None if settings["num_paths"] is None else pitc_inputs.read_count(settings["num_paths"], "num_paths")
+        if counts := settings["content"]:
+            check_stored(counts, tensors, support, paths or 1, size)
+            modules, device = (self.covar_module, self.likelihood, self.mean_module), self._parameter_device()
+            with torch.inference_mode(False):
+                content = PITCContent(modules, support.to(device), size, counts["outputs"], paths or 1)
+                content.restore(counts, tensors)
+        self._support, self._slice_size, self._num_paths, self._content = support, size, paths, content
+
+
+def _declared_dims(kernel: nn.Module) -> int | None:
+    """A kernel that looks at some of the axes does not say how many there are."""
+    selects = any(getattr(part, "active_dims", None) is not None for part in kernel.modules())
+    return None if selects else hyperparameters.declared_dims(kernel)
+
+
+def _tracking_float64(module: nn.Module) -> nn.Module:
+    """A float64 copy whose gradients reach the module's own parameters."""
+    twin = hyperparameters.float64_copy(module)
+    for copied, original in zip(twin.modules(), module.modules(), strict=True):
+        for name, parameter in original.named_parameters(recurse=False):
+            copied._parameters[name] = parameter.double()  # type: ignore[assignment]
+    return twin
