@@ -23,9 +23,14 @@ def correlated_fusion(prior: Form, y: Any, noise: Any, observed: Any = None) -> 
     """The posterior given ``y = H f + e``, in the prior's form. A measurement also moves all that it correlates with.
 
     Args:
+        prior: of the n variables f, as a `CovarianceForm` or an `InformationForm`.
         y: (m,) measurements.
         noise: the variance of e: one number, (m,) of them, or an (m, m) covariance.
         observed: the variables measured, as a slice, indices or a mask; or the (m, n) matrix H. By default all.
+
+    Raises:
+        ValueError: if the shapes disagree, a value is not finite, or a variance is not positive.
+        NotPSDError: if a noise matrix is not positive definite.
 
     Example:
         >>> from gpytorch_localgrid import fusion
@@ -54,9 +59,16 @@ def correlated_fusion(prior: Form, y: Any, noise: Any, observed: Any = None) -> 
 
 
 def naive_fusion(prior: Form, y: Any, noise: Any, observed: Any = None) -> Form:
-    """The same with the prior's correlations dropped: a measurement moves only its own variable.
+    """`correlated_fusion` with the prior's correlations dropped: a measurement moves only its own variable.
 
-    The arguments are those of `correlated_fusion`, without the two matrices. The result is diagonal.
+    Args:
+        prior: of n variables, as a `CovarianceForm` or an `InformationForm`.
+        y: (m,) measurements.
+        noise: their variance: one number, or (m,) of them.
+        observed: the variables measured, as a slice, indices or a mask. By default all.
+
+    Returns:
+        A Gaussian in the prior's form, with a diagonal matrix.
     """
     y, noise, observed = _read(prior, y, noise, observed)
     if noise.dim() == 2 or observed.dim() == 2:

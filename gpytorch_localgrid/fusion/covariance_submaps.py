@@ -33,16 +33,25 @@ def sub_gpbf(
     """`gpbf` from a chain of submaps, at a cost that is linear in the map's length. One is in memory at a time.
 
     Neighbours share the field at the measurements in their overlap, and are taken to be independent given that. This
-    is exact for a Markov prior, such as Matern 1/2 in 1-D, and otherwise an approximation.
+    is exact for a Markov prior, such as Matern 1/2 in 1-D, and otherwise an approximation. Errors are raised as by
+    `gpbf`.
 
     Args:
+        sources: any number of ``(x, y, noise)``, as for `gpbf`.
+        points: (..., d), where the map is wanted.
+        covar_module: any GPyTorch kernel with one output.
+        mean_module: the prior mean. By default zero.
         submap_size: the distance from one submap's start to the next one's, in the units of x. By default each takes
             1,000 measurements, or as many as its overlap has.
         overlap: the thickness of the band that neighbours share. By default each grows until, given it, measurements
             on its two sides correlate by under 0.01. A given one also shares the map's points in it, and raises an
             `AccuracyWarning` if it leaves a correlation of over 0.05.
         axis: the column of x along which the submaps follow each other. By default that in which the measurements
-            spread furthest. The other arguments are those of `gpbf`.
+            spread furthest.
+        memory_limit: the bytes that one submap and the messages between submaps may take.
+
+    Returns:
+        The field's mean and variance at the points, each of shape (...), without gradients.
     """
     problem = Problem(sources, points, covar_module, mean_module, memory_limit)
     check_layout(submap_size, overlap, axis, problem.dims)
@@ -81,7 +90,7 @@ class _Submap:
     def __init__(self, problem: Problem, bands: Bands, number: int, message: CovarianceForm | None) -> None:
         self._problem, self._before, self._after = problem, bands.band(number - 1), bands.band(number)
         self._x = x = problem.x[rows := bands.measured[number]]
-        self._uy, self._vy = uy, vy = self._before.covariance(x), self._after.covariance(x)
+        self._uy = uy = self._before.covariance(x)
         self._uv = uv = whiten(self._after.root, self._before.covariance(self._after.sites).T).T
 
         # The forward update: what the message changes in the mean and covariance of u.
@@ -94,7 +103,7 @@ class _Submap:
         spread.diagonal().add_(problem.noise_at(rows))
         self._root = cholesky(spread, "The covariance of the measurements", MORE_NOISE)
         self._errors = whiten(self._root, (problem.errors(rows) - self._shift @ uy)[:, None])[:, 0]
-        self._links = links = self._to_data(uv, vy.T)
+        self._links = links = self._to_data(uv, self._after.covariance(x).T)
         self.passed_on = CovarianceForm._of(
             self._shift @ uv + self._errors @ links, _plus_identity(uv.T @ self._changed_v - links.T @ links, 1)
         )

@@ -35,10 +35,18 @@ def gpbf(
     Args:
         sources: any number of ``(x, y, noise)``, in any order: (n, d) positions, (n,) values, and their noise
             *variance* as one number or (n,).
-        points: (..., d), where the map is wanted: a list of points or a raster. The result has shape (...).
+        points: (..., d), where the map is wanted: a list of points or a raster.
         covar_module: any GPyTorch kernel with one output. It is not fitted or changed.
         mean_module: the prior mean. By default zero.
-        memory_limit: the bytes that the solve may take. More raises `MapSizeError` at once.
+        memory_limit: the bytes that the solve may take.
+
+    Returns:
+        The field's mean and variance at the points, each of shape (...), without gradients.
+
+    Raises:
+        ValueError: if a source or the points have the wrong shape or are not finite, or a noise is not positive.
+        MapSizeError: at once, if the solve would pass `memory_limit`.
+        NotPSDError: if the noise is too small for float64 beside the kernel's variance.
 
     Example:
         >>> import gpytorch
@@ -64,11 +72,20 @@ def naive_gpbf(
 ) -> Estimate:
     """The baseline: a GP maps one source, and every other measurement moves only the map's point nearest to it.
 
-    One that lies off that point counts for as much as the prior says it tells about the point.
+    One that lies off that point counts for as much as the prior says it tells about the point. Errors are raised as
+    by `gpbf`.
 
     Args:
+        sources: any number of ``(x, y, noise)``, as for `gpbf`.
+        points: (..., d), where the map is wanted.
+        covar_module: any GPyTorch kernel with one output.
+        mean_module: the prior mean. By default zero.
         prior_source: the place in `sources` of the one that the GP maps. By default that with the fewest
-            measurements, and of those the noisiest. The other arguments are those of `gpbf`.
+            measurements, and of those the noisiest.
+        memory_limit: the bytes that the GP may take.
+
+    Returns:
+        The field's mean and variance at the points, each of shape (...), without gradients.
     """
     problem = Problem(sources, points, covar_module, mean_module, memory_limit)
     mapped = _rows_of_prior(problem, prior_source)

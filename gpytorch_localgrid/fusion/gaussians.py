@@ -12,7 +12,12 @@ from ..models import inputs
 
 
 class Estimate(NamedTuple):
-    """The field's mean and variance at each point, in float64. The variance holds no measurement noise."""
+    """The field's mean and variance at each point, in float64.
+
+    Attributes:
+        mean: in the units of y.
+        variance: of the field alone, without measurement noise.
+    """
 
     mean: Tensor
     variance: Tensor
@@ -79,31 +84,45 @@ Form = TypeVar("Form", bound=Gaussian)
 
 
 class CovarianceForm(Gaussian):
-    """N(mean, covariance), for shapes (n,) and (n, n). Marginals are free in this form, and fusion takes a solve."""
+    """N(mean, covariance), held in float64. Marginals are free in this form, and fusion takes a solve.
+
+    Args:
+        mean: (n,).
+        covariance: (n, n) and symmetric, as an array, a tensor or a LinearOperator.
+
+    Raises:
+        ValueError: if the shapes disagree, a value is not finite, or the matrix is not symmetric.
+    """
 
     def __init__(self, mean: Any, covariance: Any) -> None:
         super().__init__(mean, covariance, ("mean", "covariance"))
 
     @property
     def mean(self) -> Tensor:
+        """(n,)."""
         return self._vector
 
     @property
     def covariance(self) -> Tensor:
+        """(n, n)."""
         return self._matrix
 
     @property
     def variance(self) -> Tensor:
+        """(n,): the diagonal of the covariance."""
         return self._matrix.diagonal()
 
     def marginal(self, variables: Any) -> Self:
+        """The Gaussian of some variables, given as a slice, indices or a mask, in that order."""
         kept = self._indices(variables)
         return self._of(self.mean[kept], self.covariance[kept[:, None], kept])
 
     def to_covariance(self) -> "CovarianceForm":
+        """This same object."""
         return self
 
     def to_information(self) -> "InformationForm":
+        """The same Gaussian in information form. A singular covariance raises `NotPSDError`."""
         return InformationForm._of(*self._other_form("The covariance"))
 
     def _with_marginal(self, part: slice, new: Gaussian) -> Self:
@@ -119,7 +138,14 @@ class CovarianceForm(Gaussian):
 class InformationForm(Gaussian):
     """The Gaussian whose `matrix` is the inverse covariance, and whose `vector` is that matrix times the mean.
 
-    Fusion is a sum in this form, and marginals take a solve. A zero matrix stands for no knowledge at all.
+    Fusion is a sum in this form, and marginals take a solve. It is held in float64.
+
+    Args:
+        vector: (n,).
+        matrix: (n, n) and symmetric, as an array, a tensor or a LinearOperator. Zero stands for no knowledge at all.
+
+    Raises:
+        ValueError: if the shapes disagree, a value is not finite, or the matrix is not symmetric.
     """
 
     def __init__(self, vector: Any, matrix: Any) -> None:
@@ -127,13 +153,20 @@ class InformationForm(Gaussian):
 
     @property
     def vector(self) -> Tensor:
+        """(n,): the matrix times the mean."""
         return self._vector
 
     @property
     def matrix(self) -> Tensor:
+        """(n, n): the inverse of the covariance."""
         return self._matrix
 
     def marginal(self, variables: Any) -> Self:
+        """The Gaussian of some variables, given as a slice, distinct indices or a mask, in that order.
+
+        Raises:
+            NotPSDError: if the matrix is singular in the other variables.
+        """
         kept = self._indices(variables)
         if len(kept.unique()) < len(kept):
             raise ValueError("A marginal in information form cannot hold a variable twice.")
@@ -143,9 +176,11 @@ class InformationForm(Gaussian):
         return self._of(self.vector[kept] - white @ links, self.matrix[kept[:, None], kept] - links.T @ links)
 
     def to_covariance(self) -> CovarianceForm:
+        """The same Gaussian in covariance form. A singular matrix raises `NotPSDError`."""
         return CovarianceForm._of(*self._other_form("The information matrix"))
 
     def to_information(self) -> "InformationForm":
+        """This same object."""
         return self
 
     def _with_marginal(self, part: slice, new: Gaussian) -> Self:

@@ -48,12 +48,28 @@ def sub_gmrf_bf(
     """The answer of `gmrf_bf`, to rounding, from a chain of submaps. Only one is in memory at a time.
 
     Args:
+        sources: any number of ``(x, y, noise)``, as for `gpbf`.
+        points: (..., d), where the map is wanted.
+        covar_module: a kernel that a `GMRF` can hold: Matern fields in 1-D or 2-D, scaled and added.
+        mean_module: the prior mean. By default zero.
         submap_size: the distance from one submap's start to the next one's, in the units of x. By default submaps are
             about square, or as much shorter as the memory limit needs.
         overlap: the thickness of the band that neighbours share. The default is as far as the precision reaches, which
             is ``nu + d / 2`` spacings. Less would be wrong and is refused; more only costs time.
         axis: the column of x along which the submaps follow each other. By default that with the most nodes. It cannot
-            be periodic. The other arguments are those of `gmrf_bf`.
+            be periodic.
+        spacing: the distance between nodes in the units of x, one number or one per axis. By default it follows from
+            the kernel and the median noise.
+        period: for each axis the length after which it repeats, or None.
+        padding: about how many lengthscales the lattice reaches past the data.
+        memory_limit: the bytes that one submap and the messages between submaps may take.
+
+    Returns:
+        The field's mean and variance at the points, each of shape (...), without gradients.
+
+    Raises:
+        ValueError: as in `gmrf_bf`, and for a periodic axis, too thin an overlap or a submap shorter than the spacing.
+        MapSizeError: if the shortest submaps, or those of the given size, would pass `memory_limit`.
     """
     problem = Problem(sources, points, covar_module, mean_module, memory_limit)
     options = read_options(problem, spacing, period, padding)

@@ -29,8 +29,23 @@ def gmrf_bf(
 ) -> Estimate:
     """Bayesian fusion in information form, on a lattice: a `GMRF` that is updated with every source.
 
-    The first four arguments are those of `gpbf`, with a kernel that a `GMRF` can hold, and the rest are the `GMRF`'s.
-    By default the spacing follows from the kernel and the median noise.
+    Args:
+        sources: any number of ``(x, y, noise)``, as for `gpbf`.
+        points: (..., d), where the map is wanted.
+        covar_module: a kernel that a `GMRF` can hold: Matern fields in 1-D or 2-D, scaled and added.
+        mean_module: the prior mean. By default zero.
+        spacing: the distance between nodes in the units of x, one number or one per axis. By default it follows from
+            the kernel and the median noise.
+        period: for each axis the length after which it repeats, or None.
+        padding: about how many lengthscales the lattice reaches past the data.
+        memory_limit: the bytes that the solve may take.
+
+    Returns:
+        The field's mean and variance at the points, each of shape (...), without gradients.
+
+    Raises:
+        ValueError: for bad data, as in `gpbf`, or a kernel that is not Markov in the points' dimension.
+        MapSizeError: if the solve would pass `memory_limit`.
     """
     problem = Problem(sources, points, covar_module, mean_module, memory_limit)
     return solve_whole(problem, read_options(problem, spacing, period, padding))

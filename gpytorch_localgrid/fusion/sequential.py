@@ -27,7 +27,7 @@ def sequential_mapping(
             None gives the published algorithm, which is overconfident around the overlaps unless the prior is flat.
 
     Returns:
-        Every variable once, in order.
+        The mean and variance of every variable once, in order.
     """
     overlaps = len(submaps) - 1
     if overlaps < 0:

@@ -18,6 +18,10 @@ def forward_update(previous: Gaussian, submap: Form, shared: int) -> Form:
         previous: the submap before, with its measurements fused. It can be in either form.
         submap: the prior of this one, as a marginal of the whole map's. The result is in its form.
         shared: how many variables end `previous` and start `submap`, in the same order.
+
+    Raises:
+        ValueError: if `shared` is under 1, or more than either submap has.
+        NotPSDError: if the shared variables' covariance is singular.
     """
     check_gaussians(previous=previous, submap=submap)
     check_shared(shared, previous, submap)
@@ -31,6 +35,10 @@ def backward_update(following: Gaussian, submap: Form, shared: int) -> Form:
         following: the next submap, which already holds every measurement. It can be in either form.
         submap: this one, as it was when it was passed forward. The result is in its form.
         shared: how many variables end `submap` and start `following`, in the same order.
+
+    Raises:
+        ValueError: if `shared` is under 1, or more than either submap has.
+        NotPSDError: if the shared variables' covariance is singular.
     """
     check_gaussians(following=following, submap=submap)
     check_shared(shared, following, submap)

@@ -1,1 +1,1 @@
-"""The kernel that puts the lattice inside any ExactGP."""
+"""GPyTorch kernels: two that put a lattice inside any ExactGP, and two dense ones."""

@@ -17,9 +17,10 @@ class GraphKernel(gpytorch.kernels.Kernel):
     Laplacian's eigenvectors, which suits up to a few thousand nodes.
 
     Args:
-        adjacency: (n, n) weights that are not negative; larger is closer. The two directions of an edge are averaged.
+        adjacency: (n, n) weights that are not negative, dense or sparse; larger is closer, and 0 is no edge. The two
+            directions of an edge are averaged.
         nu: the smoothness. `math.inf` gives the diffusion kernel, exp(-lengthscale² L / 2).
-        options: those of any GPyTorch kernel, such as ``batch_shape``. The lengthscale is in edges of weight 1.
+        **options: those of any GPyTorch kernel, such as ``batch_shape``. The lengthscale is in edges of weight 1.
 
     Example:
         >>> import torch
@@ -47,6 +48,11 @@ class GraphKernel(gpytorch.kernels.Kernel):
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor:
+        """The (..., n, m) covariance between (..., n, 1) and (..., m, 1) nodes, or with `diag` its diagonal.
+
+        Raises:
+            ValueError: if an input is not the index of a node.
+        """
         if last_dim_is_batch:
             raise ValueError("A GraphKernel has one input, so it does not support last_dim_is_batch.")
         rows, columns = self._features(x1), self._features(x2)

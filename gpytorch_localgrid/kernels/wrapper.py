@@ -57,6 +57,7 @@ class WrapperKernel(Kernel):
 
     @property
     def batch_shape(self) -> torch.Size:
+        """That of the base kernel."""
         return self.base_kernel.batch_shape
 
     @batch_shape.setter
@@ -65,11 +66,16 @@ class WrapperKernel(Kernel):
 
     @property
     def is_stationary(self) -> bool:
+        """That of the base kernel."""
         return self.base_kernel.is_stationary
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
+        """The (..., n, m) covariance between (..., n, d) and (..., m, d) points, or with `diag` its diagonal.
+
+        The matrix is an operator that holds the points, and is not formed for solves or log-determinants.
+        """
         name = type(self).__name__
         if last_dim_is_batch or params or self.base_kernel.num_outputs_per_input(x1, x2) != 1:
             raise NotImplementedError(
@@ -82,6 +88,7 @@ class WrapperKernel(Kernel):
         return self._diagonal(x1, x2) if diag else self._covariance(x1, x2)
 
     def prediction_strategy(self, train_inputs: Any, train_prior_dist: Any, train_labels: Any, likelihood: Any) -> Any:
+        """GPyTorch's hook, through which an `ExactGP` predicts from a map of its training data."""
         return MapPredictionStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
 
     def _covariance(self, x1: Tensor, x2: Tensor) -> PointCovariance:

@@ -1,1 +1,1 @@
-"""The geometry of occupancy mapping: from beams to labelled points, and from answers to grids and collisions."""
+"""From beams to labelled points, from answers to grids and collisions, and IFOM's latent grid, sums and recovery."""

@@ -27,8 +27,14 @@ class GridSizeError(MapSizeError):
 
 
 class CellState(IntEnum):
-    """Space is unseen where the latent variance is still 40% of the prior's or more. Seen space is free below a
-    probability of 0.196, occupied above 0.65, and uncertain between them."""
+    """What an occupancy map says of a place. Tensors hold these as small integers.
+
+    Attributes:
+        UNSEEN: the latent variance is still 40% of the prior's or more.
+        FREE: seen, with a probability below 0.196.
+        UNCERTAIN: seen, and neither free nor occupied.
+        OCCUPIED: seen, with a probability above 0.65.
+    """
 
     UNSEEN = 0
     FREE = 1
@@ -41,15 +47,22 @@ def states_of(probability: Tensor, seen: Tensor) -> Tensor:
 
 
 class Frontier(NamedTuple):
-    """A connected stretch of open cells beside unseen space."""
+    """A connected stretch of open cells beside unseen space.
 
-    goal: Tensor  # (d,), the cell nearest to their middle
-    cells: Tensor  # (n, d) centres
+    Attributes:
+        goal: (d,), the centre of the cell nearest to their middle.
+        cells: (n, d) centres.
+    """
+
+    goal: Tensor
+    cells: Tensor
 
 
 @dataclass(frozen=True, eq=False)
 class OccupancyGrid:
     """Answers at the centres of square cells. The tensors are indexed [x, y] or [x, y, z], all ascending.
+
+    An occupancy map's `grid` makes one. Lengths are in the unit of the map.
 
     Attributes:
         origin: the lowest corner of the first cell.
@@ -66,7 +79,11 @@ class OccupancyGrid:
     information: Tensor
 
     def centres(self, mask: Tensor | None = None) -> Tensor:
-        """(n, d) positions of the cells where the mask is true, or of all."""
+        """The (n, d) float64 positions of some cells.
+
+        Args:
+            mask: booleans of the grid's shape, such as ``grid.state == lg.CellState.OCCUPIED``. By default all cells.
+        """
         mask = torch.ones_like(self.state, dtype=torch.bool) if mask is None else mask
         if mask.shape != self.state.shape:
             raise ValueError(f"The mask must have the grid's shape {tuple(self.state.shape)}, not {tuple(mask.shape)}.")
@@ -75,8 +92,9 @@ class OccupancyGrid:
     def frontiers(self, min_cells: int = 5) -> list[Frontier]:
         """Where open space meets unseen space, the largest first.
 
-        Frontiers of fewer than `min_cells` cells are left out, and so are unseen pockets with fewer cells than a
-        square or cube of that side has. Those lie between the beams of a sparse scan.
+        Args:
+            min_cells: frontiers of fewer cells are left out, and so are unseen pockets with fewer cells than a square
+                or cube of that side has. Those lie between the beams of a sparse scan.
         """
         state, dims = self.state.cpu().numpy(), self.state.dim()
         pockets, _ = ndimage.label(state == CellState.UNSEEN)
@@ -98,7 +116,11 @@ class OccupancyGrid:
         return sorted(found, key=lambda frontier: -len(frontier.cells))
 
     def flattened(self) -> "OccupancyGrid":
-        """A 3-D grid seen along z, for a robot as tall as the grid. Each column takes its likeliest seen cell."""
+        """A 3-D grid seen along z, for a robot as tall as the grid. Each column takes its likeliest seen cell.
+
+        Raises:
+            ValueError: if the grid is not 3-D.
+        """
         if self.state.dim() != 3:
             raise ValueError(f"Only a 3-D grid can be flattened, and this one is {self.state.dim()}-D.")
         return self._joined(self.origin[:2], self.resolution, lambda values: values.amax(2))

@@ -16,10 +16,13 @@ LEAST_BLOCK = 64
 
 
 class BlockTridiagonalLinearOperator(DirectLinearOperator):
-    """Factorised by block Cholesky, in time and memory linear in the number of blocks.
+    """A symmetric positive definite matrix, factorised by block Cholesky at a cost linear in the number of blocks.
+
+    Solves, log-determinants and roots are exact. They raise `NotPSDError` if the matrix is not positive definite.
 
     Args:
-        diagonal_blocks: (..., count, width, width), each symmetric. So are their gradients.
+        diagonal_blocks: (..., count, width, width), each symmetric with both triangles filled in, which is not
+            checked. Their gradients are symmetric too.
         lower_blocks: (..., count - 1, width, width). Block i couples block row i + 1 to block column i.
         size: the number of rows, if the last block is only partly used.
 
@@ -63,10 +66,12 @@ class BlockTridiagonalLinearOperator(DirectLinearOperator):
 
     @property
     def diagonal_blocks(self) -> Tensor:
+        """(..., count, width, width)."""
         return self._args[0]
 
     @property
     def lower_blocks(self) -> Tensor:
+        """(..., count - 1, width, width): those under the diagonal."""
         return self._args[1]
 
     def inverse_diagonal_blocks(self) -> Tensor:
@@ -81,9 +86,11 @@ class BlockTridiagonalLinearOperator(DirectLinearOperator):
         return self.root_inv_decomposition().zero_mean_mvn_samples(num_samples)
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        """The matrix as R R^T, where R is its block Cholesky factor whatever the `method`."""
         return RootLinearOperator(self._cholesky())
 
     def root_inv_decomposition(self, *args: Any, **kwargs: Any) -> LinearOperator:
+        """The inverse as R R^T, from the block Cholesky factor. The arguments are ignored."""
         return RootLinearOperator(self._cholesky(upper=True).inverse())
 
     def __add__(self, other: Any) -> LinearOperator:

@@ -24,10 +24,11 @@ class KroneckerToeplitzLinearOperator(DirectLinearOperator):
     """T1 ⊗ T2 ⊗ ..., for symmetric Toeplitz matrices given by their first columns. The last axis runs fastest.
 
     Products go by FFT. Solves, log-determinants and roots factorise each axis on its own, also once a constant
-    diagonal has been added. Any other diagonal gives an ordinary `AddedDiagLinearOperator`.
+    diagonal has been added. Any other diagonal gives an ordinary `AddedDiagLinearOperator`. Solving a matrix that
+    is numerically singular raises `NotPSDError`.
 
     Args:
-        columns: one (..., nodes of the axis) tensor per axis. Their batch dimensions broadcast.
+        *columns: one (..., nodes of the axis) tensor per axis. Their batch dimensions broadcast.
 
     Example:
         >>> column = torch.exp(-0.5 * torch.arange(300.0, dtype=torch.float64) ** 2)
@@ -44,6 +45,7 @@ class KroneckerToeplitzLinearOperator(DirectLinearOperator):
 
     @property
     def columns(self) -> tuple[Tensor, ...]:
+        """The first column of each axis's Toeplitz matrix, expanded to one batch shape."""
         return self._args
 
     @property
@@ -114,9 +116,11 @@ class KroneckerToeplitzLinearOperator(DirectLinearOperator):
         return factor if exponent > 0 else KroneckerProductLinearOperator(*(f.inverse().mT for f in factor.linear_ops))
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        """The matrix as R R^T, with an exact R from each axis's own factor, whatever the `method`."""
         return RootLinearOperator(self._power(0.5))
 
     def root_inv_decomposition(self, *args: Any, **kwargs: Any) -> LinearOperator:
+        """The inverse as R R^T, with an exact R from each axis's own factor. The arguments are ignored."""
         return RootLinearOperator(self._power(-0.5))
 
 

@@ -16,7 +16,8 @@ class LocalSupportLinearOperator(StructuredLinearOperator):
 
     Args:
         values: (..., n, entries).
-        indices: the column of each value, as integers of the same shape. The batch dimensions broadcast.
+        indices: the column of each value, as ``torch.long`` of the same shape. The batch dimensions broadcast. One
+            outside 0 to m - 1 raises `IndexError` when the matrix is used.
         num_columns: m.
 
     Example:
@@ -101,6 +102,7 @@ class LocalSupportLinearOperator(StructuredLinearOperator):
         return type(self)(self.values * other[..., None, None], self.indices, **self._kwargs)
 
     def to_dense(self) -> Tensor:
+        """The (..., n, m) matrix."""
         return self.values.new_zeros(self.shape).scatter_add(-1, self._checked_indices(), self.values)
 
 

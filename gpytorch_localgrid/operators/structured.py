@@ -39,7 +39,7 @@ class StructuredLinearOperator(LinearOperator):
         return type(self)(*(part.expand((*batch_shape, *part.shape[own:])) for part in self._args), **self._kwargs)
 
     def to(self, *args: Any, **kwargs: Any) -> LinearOperator:
-        """Indices follow the device, but stay integers."""
+        """The operator on another device or in another dtype. Indices follow the device, but stay integers."""
         like = torch.zeros((), dtype=self.dtype, device=self.device).to(*args, **kwargs)
         parts = [
             part.to(like.device, like.dtype if part.dtype.is_floating_point else part.dtype) for part in self._args
@@ -47,7 +47,8 @@ class StructuredLinearOperator(LinearOperator):
         return type(self)(*parts, **self._kwargs)
 
     def mul(self, other: Any) -> LinearOperator:
-        """The base class takes constants with more batch dimensions than the operator for a dense matrix."""
+        """The product with a constant, with (..., 1, 1) constants, or entry by entry with a matrix."""
+        # The base class takes constants with more batch dimensions than the operator for a dense matrix.
         if isinstance(other, Tensor) and other.dim() > 2 and other.shape[-2:] == (1, 1):
             operator, constants = broadcast((self, 2), (other, 2))
             return operator._mul_constant(constants[..., 0, 0])
@@ -75,21 +76,25 @@ class DirectLinearOperator(StructuredLinearOperator):
         return self
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        """A^-1 R for an (n,) or (..., n, p) `right_tensor` R, or with a (..., q, n) `left_tensor` L, L A^-1 R."""
         solution = self._solve_directly(self._as_columns(right_tensor))
         solution = solution if left_tensor is None else left_tensor @ solution
         return solution[..., 0] if right_tensor.dim() == 1 else solution
 
     def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
+        """v^T A^-1 v for the columns v of an (n,) or (..., n, p) tensor: their sum, or unreduced (..., p)."""
         return self.inv_quad_logdet(inv_quad_rhs, False, reduce_inv_quad)[0]
 
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Any, Any]:
+        """`inv_quad` and log |A| from one factorisation. One that is not asked for is None."""
         rhs = None if inv_quad_rhs is None else self._as_columns(inv_quad_rhs)
         forms, determinant = self._forms_and_determinant(rhs, logdet)
         return forms.sum(-1) if reduce_inv_quad and forms is not None else forms, determinant
 
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        """The matrix plus a (..., n) diagonal, or plus a constant one of shape () or (..., 1)."""
         diag = diag.reshape(1) if diag.dim() == 0 else diag
         if not self.is_square or diag.shape[-1] not in (1, self.shape[-1]):
             raise RuntimeError(f"A diagonal of shape {tuple(diag.shape)} does not fit a matrix of {tuple(self.shape)}.")

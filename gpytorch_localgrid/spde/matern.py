@@ -50,7 +50,7 @@ class WhittleMaternKernel(Kernel):
         nu: the smoothness: 1 or 2, or 0.5, 1.5 or 2.5.
         rotated: in 2-D, give it two lengthscales and an `angle`: the radians from the first input's axis towards the
             second's at which the first lengthscale lies.
-        kwargs: as for any GPyTorch kernel, such as ``ard_num_dims`` and ``lengthscale_prior``.
+        **kwargs: as for any GPyTorch kernel, such as ``ard_num_dims`` and ``lengthscale_prior``.
 
     Example:
         >>> import math, torch
@@ -76,6 +76,7 @@ class WhittleMaternKernel(Kernel):
 
     @property
     def angle(self) -> Tensor:
+        """In radians, of shape ``batch_shape``. It can be set and learned if the kernel is rotated, and is else 0."""
         return self.raw_angle if self.rotated else self.raw_lengthscale.new_zeros(self.batch_shape)
 
     @angle.setter
@@ -85,6 +86,7 @@ class WhittleMaternKernel(Kernel):
         self.raw_angle.data.copy_(torch.as_tensor(value, dtype=self.raw_angle.dtype, device=self.raw_angle.device))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        """The (..., n, m) covariance between (..., n, d) and (..., m, d) points, or with `diag` its diagonal."""
         if params.get("last_dim_is_batch"):
             raise NotImplementedError("A WhittleMaternKernel takes no last_dim_is_batch. Use a batch_shape.")
         # Points are subtracted before they are turned or scaled, so neither a far origin nor an outlier rounds them.
