@@ -4,7 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import gpytorch
 import torch
@@ -13,30 +13,14 @@ from torch import Tensor, nn
 
 from . import coordinate_systems, hyperparameters, inputs, stored
 from .coordinate_systems import COORDINATES
-
-
-class MapContent(Protocol):
-    """What a map holds once it has data."""
-
-    fixed: hyperparameters.Hyperparameters
-    device: torch.device
-    count: int
-    low: list[float]
-    high: list[float]
-
-    @property
-    def dims(self) -> int: ...
-    @property
-    def outputs(self) -> int: ...
-    @property
-    def nbytes(self) -> int: ...
-    def move(self, device: torch.device) -> None: ...
-
+from .hyperparameters import Modules
+from .lasting import LastingModule
+from .map_content import MapContent
 
 Held = TypeVar("Held", bound=MapContent)
 
 
-class BaseMap(gpytorch.Module, ABC, Generic[Held]):
+class BaseMap(LastingModule, ABC, Generic[Held]):
     """The modules, the counts, and the way through `state_dict`."""
 
     _state_keys: frozenset[str]  # those of its settings, which tell one kind of map from another
@@ -103,12 +87,6 @@ class BaseMap(gpytorch.Module, ABC, Generic[Held]):
     def __call__(self, x: Any) -> MultivariateNormal:
         return self.forward(x)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        memo[id(self)] = twin = type(self).__new__(type(self))
-        with torch.inference_mode(False):  # tensors made under it could not be updated outside it
-            twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        return twin
-
     def get_extra_state(self) -> dict[str, Any]:
         """What `state_dict` holds besides the hyperparameters."""
         settings, tensors = self._state()
@@ -153,11 +131,14 @@ class BaseMap(gpytorch.Module, ABC, Generic[Held]):
             self._content.move(fn(torch.zeros(0, device=self._content.device)).device)
         return self
 
+    def _gp_modules(self) -> Modules:
+        return self.covar_module, self.likelihood, self.mean_module
+
     def _shape(self) -> tuple[int | None, int | None]:
         """The numbers of input dimensions and outputs, as far as they are known."""
         if self._content:
             return self._content.dims, self._content.outputs
-        outputs = hyperparameters.declared_outputs(self.covar_module, self.likelihood, self.mean_module)
+        outputs = hyperparameters.declared_outputs(*self._gp_modules())
         return hyperparameters.declared_dims(self.covar_module), outputs
 
     def _device(self) -> torch.device:
@@ -203,7 +184,7 @@ class BaseMap(gpytorch.Module, ABC, Generic[Held]):
         points = x.flatten(0, -2).to(self._device(), torch.float64)
         low, high = inputs.column_ranges(points) if len(points) else ([], [])
         if not all(map(math.isfinite, low + high)):
-            raise ValueError(f"x is NaN or infinite in {inputs.name_rows(~points.isfinite().all(1))}.")
+            inputs.check_finite(points, "x")
         return x, points, low, high
 
 

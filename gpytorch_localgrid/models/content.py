@@ -1,6 +1,6 @@
 """What a map holds once it has data: its fixed hyperparameters, and one field per output."""
 
-import math
+from collections.abc import Iterable
 from operator import lt
 from typing import Any, Self
 
@@ -12,15 +12,24 @@ from ..grid.profile import KernelProfile
 from ..solvers.local_prediction import LocalPrediction
 from . import lattice_checks, stored
 from .field import FARTHEST, Field, choose_steps
-from .hyperparameters import Hyperparameters, differences, float64_copy, mean_values, measurement_noise, show
-from .inputs import Batch, name_rows
+from .hyperparameters import (
+    Hyperparameters,
+    Modules,
+    about_mean,
+    differences,
+    float64_copy,
+    mean_values,
+    measurement_noise,
+    show,
+)
+from .inputs import Batch
+from .map_content import MapContent, check_mergeable
 from .readings import Reading
 
-Modules = tuple[nn.Module, nn.Module, nn.Module]  # kernel, likelihood, mean
 
-
-class Content:
+class Content(MapContent):
     field_type = Field
+    _count = MapContent.count_in
 
     def __init__(
         self,
@@ -32,8 +41,7 @@ class Content:
         spacing: float | None = None,
         steps: list[np.ndarray] | None = None,
     ) -> None:
-        self.fixed, self.dims, self.device = Hyperparameters(*modules, outputs), dims, device
-        self.count, self.low, self.high = 0, [math.inf] * dims, [-math.inf] * dims
+        super().__init__(Hyperparameters(*modules, outputs), dims, outputs, device)
         self.fields: list[Field] = []
         for output in range(outputs):
             profile = KernelProfile(self.fixed.kernel, dims, output)
@@ -42,10 +50,6 @@ class Content:
             self.fields.append(self.field_type(profile, lattice, prediction, device))
         self._finest: list[float] = np.min([field.basis.steps for field in self.fields], 0).tolist()
         self._farthest = [FARTHEST * step for step in self._finest]
-
-    @property
-    def outputs(self) -> int:
-        return len(self.fields)
 
     @property
     def nbytes(self) -> int:
@@ -70,14 +74,10 @@ class Content:
         else:
             noises = list(measurement_noise(fixed.likelihood, batch.noise).unbind(1))
         if fixed.constants is None:
-            y = y - mean_values(fixed.mean, x)
-            if not y.isfinite().all():
-                raise ValueError(
-                    f"The prior mean is not finite in {name_rows(~y.isfinite().all(1))}. Nothing was changed."
-                )
+            y = about_mean(fixed.mean, x, y)
         for output, field in enumerate(self.fields):
             field.add(x, y[:, output], fixed.constants[output] if fixed.constants else 0.0, noises[output])
-        self._count(len(x), batch.low, batch.high)
+        self.count_in(len(x), batch.low, batch.high)
 
     def tracks(self, x: list[float]) -> bool:
         """Whether this point can take the shortcuts `add_point` and `read_point`."""
@@ -98,7 +98,7 @@ class Content:
         assert self.fixed.constants and self.fixed.noise
         for field, value, constant, default in zip(self.fields, y, self.fixed.constants, self.fixed.noise, strict=True):
             field.add_point(x, value - constant, noise or default)
-        self._count(1, x, x)
+        self.count_in(1, x, x)
 
     def with_prior_mean(self, x: Tensor, parts: list[Tensor]) -> Tensor:
         """The outputs' means as (n, outputs)."""
@@ -116,14 +116,10 @@ class Content:
     def check_merge(self, other: "Content", memory_limit: float) -> None:
         found = []
         if not (self.fixed.constants and other.fixed.constants):
-            found += [f"the mean's {change}" for change in differences(self.fixed.mean, other.fixed.mean)]
+            found += self.fixed.mean_differences(other.fixed)
         for mine, theirs in zip(self.fields, other.fields, strict=True):
             found += _field_differences(mine, theirs)
-        if found:
-            raise ValueError(
-                f"The maps cannot be merged, because they differ in {'; '.join(dict.fromkeys(found))}. "
-                "Build both with the same kernel and spacing."
-            )
+        check_mergeable(found, "kernel and spacing")
         pairs = zip(self.fields, other.fields, strict=True)
         self._check_room(sum(mine.store.merge_growth(theirs.store) for mine, theirs in pairs), memory_limit)
 
@@ -131,7 +127,7 @@ class Content:
         mine, theirs = self.fixed.constants, other.fixed.constants
         for output, field in enumerate(self.fields):
             field.merge(other.fields[output], theirs[output] - mine[output] if mine and theirs else 0.0)
-        self._count(other.count, other.low, other.high)
+        self.count_in(other.count, other.low, other.high)
 
     def move(self, device: torch.device) -> None:
         if device != self.device:
@@ -141,9 +137,7 @@ class Content:
                 field.move(device)
 
     def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        summary = {"count": self.count, "low": self.low, "high": self.high, "outputs": len(self.fields)}
-        states = enumerate(field.state() for field in self.fields)
-        return summary, {f"{output}.{name}": tensor for output, state in states for name, tensor in state.items()}
+        return self.counts() | {"outputs": self.outputs}, numbered(field.state() for field in self.fields)
 
     @classmethod
     def restored(
@@ -165,16 +159,20 @@ class Content:
             )
         content = cls(modules, dims, len(outputs), prediction, device, steps=steps)
         for output, field in enumerate(content.fields):
-            prefix = f"{output}."
-            field.restore(
-                {name.removeprefix(prefix): value for name, value in tensors.items() if name.startswith(prefix)}
-            )
-        content._count(summary["count"], summary["low"], summary["high"])
+            field.restore(with_number(tensors, output))
+        content.restore_counts(summary)
         return content
 
-    def _count(self, count: int, low: list[float], high: list[float]) -> None:
-        self.count += count
-        self.low, self.high = list(map(min, self.low, low)), list(map(max, self.high, high))
+
+def numbered(states: Iterable[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """The tensors of several fields, each under its field's number."""
+    return {f"{number}.{name}": tensor for number, state in enumerate(states) for name, tensor in state.items()}
+
+
+def with_number(tensors: dict[str, Tensor], number: int) -> dict[str, Tensor]:
+    """One field's part of what was `numbered`."""
+    prefix = f"{number}."
+    return {name.removeprefix(prefix): tensor for name, tensor in tensors.items() if name.startswith(prefix)}
 
 
 def _fields_in(tensors: dict[str, Tensor]) -> int:

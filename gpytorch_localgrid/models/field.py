@@ -2,9 +2,7 @@
 
 import math
 import warnings
-import weakref
 from operator import truediv
-from typing import Any
 
 import numpy as np
 import torch
@@ -26,7 +24,7 @@ from ..solvers.local_prediction import LocalPrediction
 from ..solvers.streaming import StreamingSolver
 from ..solvers.tracking import TrackingSolver
 from . import stored
-from .readings import PointReading, PublishedReading, Reading, WindowReading
+from .readings import OpenReadings, PointReading, PublishedReading, Reading, WindowReading
 
 # Lattice coordinates beyond this would keep too few digits within a cell.
 FARTHEST = 2.0**40
@@ -67,13 +65,7 @@ class Field:
         self._unchecked = 0.0  # a bound on the information streamed since that was last looked at
         self._least_noise = _LEAST_NOISE * profile.variance
         self._steps: list[float] = steps.tolist()
-        self._readings: weakref.WeakSet[Reading] = weakref.WeakSet()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_readings": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _readings=weakref.WeakSet())
+        self._readings = OpenReadings()
 
     @property
     def tracker(self) -> TrackingSolver | None:
@@ -88,7 +80,7 @@ class Field:
             for point, value, variance in zip(x.tolist(), y.tolist(), noise.tolist(), strict=True):
                 self.add_point(point, value - offset, variance)
             return
-        self._before_change()
+        self._readings.detach()
         if noise.min() < self._least_noise:
             noise, self.unresolved = noise.clamp(min=self._least_noise), True
         for points, values, variances in zip(x.split(_CHUNK), y.split(_CHUNK), noise.split(_CHUNK), strict=True):
@@ -103,7 +95,7 @@ class Field:
     def add_point(self, x: list[float], value: float, noise: float) -> None:
         """`add` for one point, where there is a `tracker`."""
         assert isinstance(self.solver, TrackingSolver)
-        self._before_change()
+        self._readings.detach()
         point = list(map(truediv, x, self._steps))
         if noise < self._least_noise:
             noise, self.unresolved = self._least_noise, True
@@ -114,7 +106,7 @@ class Field:
 
     def merge(self, other: "Field", offset: float) -> None:
         """Add another field's sums. Its prior mean is higher than this one's by `offset`."""
-        self._before_change()
+        self._readings.detach()
         mine, theirs = self.store, other.store
         rows = theirs.nodes.rows
         if offset:
@@ -139,11 +131,8 @@ class Field:
         self.settle(progress)
         self.solver.debt.clear()
 
-    def lattice_points(self, x: Tensor) -> Tensor:
-        return (x / on_device(self.basis.steps, x)).clamp(-2 * FARTHEST, 2 * FARTHEST)
-
     def read(self, x: Tensor) -> Reading:
-        points = self.lattice_points(x)
+        points = lattice_points(self.basis, x)
         self._settle_for(points)
         if self.prediction:
             return PublishedReading(self.store, points, self.prediction)
@@ -158,7 +147,7 @@ class Field:
         return reading
 
     def move(self, device: torch.device) -> None:
-        self._before_change()
+        self._readings.detach()
         self.solver.release()
         self.store.information.move(device)
         self.store.nodes.move(device)
@@ -166,25 +155,20 @@ class Field:
     def state(self) -> dict[str, Tensor]:
         """Everything that data have changed. The large tensors are views."""
         self.settle()
-        store, debt = self.store, self.solver.debt
+        debt = self.solver.debt
         arrays = {
-            "steps": self.basis.steps,
             "kernel": _signature(self.basis.profile),
-            "jitter": np.array([store.jitter]),
-            "information_tiles": store.information.index.members,
-            "node_tiles": store.nodes.index.members,
             "debt_tiles": np.array(list(debt), np.int64).reshape(-1, self.basis.dims),
             "debt": np.array(list(debt.values()), float),
         }
-        tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
-        return {**tensors, "information": store.information.rows, "nodes": store.nodes.rows}
+        return store_state(self.store) | {name: torch.from_numpy(array) for name, array in arrays.items()}
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """Fill a new field from `state`."""
         store, dims, signature = self.store, self.basis.dims, _signature(self.basis.profile)
         kernel = stored.tensor(state, "kernel", len(signature)).cpu().numpy()
         if not np.allclose(kernel, signature, rtol=1e-5, atol=1e-12):
-            raise ValueError("The stored map was built with another kernel than this model's.")
+            raise ValueError(stored.OTHER_KERNEL)
         restore_store(store, state)
         tiles, debt = stored.tiles(state, "debt_tiles", "debt", dims)
         self.solver.debt.update(zip(map(tuple, tiles.tolist()), debt.tolist(), strict=True))
@@ -199,12 +183,6 @@ class Field:
 
     def _settle_for(self, points: Tensor) -> None:
         self.settle()
-
-    def _before_change(self) -> None:
-        if self._readings:
-            for reading in self._readings:
-                reading.detach()
-            self._readings.clear()
 
     def _unit_vector(self) -> Tensor:
         """b as it would be if every measurement were 1."""
@@ -222,8 +200,25 @@ class Field:
             self.unresolved = True
 
 
+def lattice_points(basis: Basis, x: Tensor) -> Tensor:
+    """In steps of the lattice. A query beyond any data is drawn in to where its tile still has a number."""
+    return (x / on_device(basis.steps, x)).clamp(-2 * FARTHEST, 2 * FARTHEST)
+
+
+def store_state(store: InformationStore) -> dict[str, Tensor]:
+    """Its lattice, jitter and tiles. The large tensors are views."""
+    return {
+        "steps": torch.from_numpy(store.basis.steps),
+        "jitter": torch.from_numpy(np.array([store.jitter])),
+        "information_tiles": torch.from_numpy(store.information.index.members),
+        "node_tiles": torch.from_numpy(store.nodes.index.members),
+        "information": store.information.rows,
+        "nodes": store.nodes.rows,
+    }
+
+
 def restore_store(store: InformationStore, state: dict[str, Tensor]) -> None:
-    """Fill a new store with the tiles and the jitter of a field's `state`."""
+    """Fill a new store from a `store_state`."""
     for array, places, name in (
         (store.information, "information_tiles", "information"),
         (store.nodes, "node_tiles", "nodes"),

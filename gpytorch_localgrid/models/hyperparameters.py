@@ -9,9 +9,11 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import ConstantMean, LinearMean, MultitaskMean, ZeroMean
 from torch import Tensor, nn
 
+from .inputs import name_rows
 from .watch import OPTIONS, Watch
 
 Module = TypeVar("Module", bound=nn.Module)
+Modules = tuple[nn.Module, nn.Module, nn.Module]  # kernel, likelihood, mean
 
 
 def float64_copy(module: Module) -> Module:
@@ -172,6 +174,16 @@ def mean_values(mean: Any, x: Tensor) -> Tensor:
     return values.T if batched else values
 
 
+def about_mean(mean: Any, x: Tensor, y: Tensor) -> Tensor:
+    """(n, outputs) measurements less the prior mean, which must be finite at them."""
+    errors = y - mean_values(mean, x)
+    if not errors.isfinite().all():
+        raise ValueError(
+            f"The prior mean is not finite in {name_rows(~errors.isfinite().all(1))}. Nothing was changed."
+        )
+    return errors
+
+
 def _is_constant(mean: nn.Module) -> bool:
     return (
         all(map(_is_constant, mean.base_means))
@@ -218,6 +230,9 @@ class Hyperparameters:
                 "to recompute from. Restore the old values, or call reset() and update() it with the data again."
             )
         self._watch = Watch(kernel, likelihood, mean)
+
+    def mean_differences(self, other: "Hyperparameters") -> list[str]:
+        return [f"the mean's {change}" for change in differences(self.mean, other.mean)]
 
     def move(self, device: torch.device) -> None:
         with torch.inference_mode(False):

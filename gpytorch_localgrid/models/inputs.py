@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,14 +61,20 @@ def check_plain_autograd(x: Any) -> None:
         )
 
 
-def as_points(x: Tensor, dims: int | None) -> Tensor:
+def as_rows(x: Tensor, dims: int | None, name: str = "x") -> Tensor:
     """(..., n, d). A flat x is n points in 1-D, or one point if the map has more dimensions."""
     if x.dim() < 2:
         x = x.reshape(-1, dims) if dims and x.numel() in (0, dims) else x.reshape(-1, 1)
     if dims and x.shape[-1] != dims:
         raise ValueError(
-            f"This map has {dims} input dimensions, so x must have shape (n, {dims}), not {tuple(x.shape)}."
+            f"This map has {dims} input dimensions, so {name} must have shape (n, {dims}), not {tuple(x.shape)}."
         )
+    return x
+
+
+def as_points(x: Tensor, dims: int | None) -> Tensor:
+    """`as_rows`, in the 1 to 3 dimensions that a lattice can have."""
+    x = as_rows(x, dims)
     if not 1 <= x.shape[-1] <= 3:
         raise ValueError(
             f"A map has 1 to 3 input dimensions, but x has shape {tuple(x.shape)}; give one row per point."
@@ -106,6 +113,16 @@ def name_rows(bad: Tensor) -> str:
         if len(rows) == 1
         else f"rows {listed}" + (f" and {len(rows) - 10:,} more" if len(rows) > 10 else "")
     )
+
+
+def check_finite(rows: Tensor, name: str) -> None:
+    if (bad := ~rows.isfinite().all(1)).any():
+        raise ValueError(f"{name} is NaN or infinite in {name_rows(bad)}.")
+
+
+def is_positive(value: Any) -> bool:
+    """Whether it is one finite number above zero."""
+    return isinstance(value, Real) and 0 < float(value) < math.inf
 
 
 def plain_point(x: Any) -> list[float] | None:

@@ -156,7 +156,7 @@ class LocalGridGP(BaseMap[Content]):
                 shaped_like(mean, x, len(readings)), readings, points.requires_grad and torch.is_grad_enabled()
             )
         outputs = self._shape()[1] or 1
-        fixed = hyperparameters.Hyperparameters(self.covar_module, self.likelihood, self.mean_module, outputs)
+        fixed = hyperparameters.Hyperparameters(*self._gp_modules(), outputs)
         priors = [PriorReading(KernelProfile(fixed.kernel, x.shape[-1], k).covariance, points) for k in range(outputs)]
         mean = hyperparameters.mean_values(fixed.mean, points).expand(-1, outputs) + priors[0].mean[:, None]
         return posterior(shaped_like(mean, x, outputs), priors, mean.requires_grad)
@@ -170,8 +170,7 @@ class LocalGridGP(BaseMap[Content]):
     def _restore_own(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         inputs.check_lattice_options(settings["spacing"], self.memory_limit)
         prediction = LocalPrediction(**settings["prediction"]) if settings["prediction"] else None
-        modules = (self.covar_module, self.likelihood, self.mean_module)
-        summary = settings["content"]
+        modules, summary = self._gp_modules(), settings["content"]
         self._content = summary and Content.restored(modules, prediction, self._parameter_device(), summary, tensors)
         self._spacing, self._prediction = settings["spacing"], prediction
 
@@ -182,7 +181,7 @@ class LocalGridGP(BaseMap[Content]):
             field.settle(progress)
 
     def _new_content(self, dims: int, outputs: int, steps: list[np.ndarray] | None = None) -> Content:
-        modules = (self.covar_module, self.likelihood, self.mean_module)
+        modules = self._gp_modules()
         hyperparameters.check_modules(*modules)
         return Content(modules, dims, outputs, self._prediction, self._device(), self._spacing, steps or self._steps)
 

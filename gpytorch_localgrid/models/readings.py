@@ -1,5 +1,6 @@
 """A field's answer at some points, as of the moment it was asked. Only the mean is worked out at once."""
 
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -37,6 +38,20 @@ class Reading(ABC):
 
     def detach(self) -> None:  # noqa: B027 (most readings have nothing to do)
         """The field is about to change: keep whatever of it is still needed."""
+
+
+class OpenReadings(weakref.WeakSet[Reading]):
+    """Those that are still in use and may yet look at the sums. A copy of a map has none."""
+
+    def __reduce__(self) -> tuple[type["OpenReadings"], tuple[()]]:
+        return OpenReadings, ()
+
+    def detach(self) -> None:
+        """Before the sums change or move."""
+        if self:
+            for reading in self:
+                reading.detach()
+            self.clear()
 
 
 class BatchReading(Reading):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..grid.index import TileIndex
 
+OTHER_KERNEL = "The stored map was built with another kernel than this model's."
 _FARTHEST_TILE = 2**45  # past any coordinate that a map takes, and far from overflowing an int64
 
 
@@ -49,7 +50,7 @@ def steps(tensors: Mapping[str, Tensor], name: str, dims: int | None) -> np.ndar
 def check_spacing(ratios: np.ndarray, least: float) -> None:
     """Of steps in lengthscales, which decide the size of a basis. They were rounded to ten bits."""
     if not ((ratios > 0.99 * least) & (ratios < 1.01)).all():
-        raise ValueError("The stored map was built with another kernel than this model's.")
+        raise ValueError(OTHER_KERNEL)
 
 
 def whole(value: Any, name: str, least: int = 0, most: float = 2**63) -> int:

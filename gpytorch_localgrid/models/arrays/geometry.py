@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inputs import as_tensor, name_rows
+from ..inputs import as_tensor, check_finite
 from ..rotations import as_rotations
 
 
@@ -29,9 +29,8 @@ def sensor_positions(centres: Any, orientations: Any, offsets: Any, *, quaternio
             "centres and offsets must have shapes (poses, d) and (sensors, d), "
             f"not {tuple(centres.shape)} and {tuple(offsets.shape)}."
         )
-    for name, values in (("centres", centres), ("offsets", offsets)):
-        if (bad := ~values.isfinite().all(1)).any():
-            raise ValueError(f"{name} is NaN or infinite in {name_rows(bad)}.")
+    check_finite(centres, "centres")
+    check_finite(offsets, "offsets")
     offsets = offsets.to(centres.device, torch.promote_types(centres.dtype, offsets.dtype))
     if orientations is None:
         return centres[:, None] + offsets

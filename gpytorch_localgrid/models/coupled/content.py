@@ -1,7 +1,6 @@
 """What a `CoupledMap` holds once it has data: its fixed hyperparameters, and the fields that make up its outputs."""
 
 import math
-import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +12,11 @@ from ...grid.derivatives import DerivativeBasis, FlatBasis
 from ...grid.profile import KernelProfile
 from ...likelihoods.noisy_input import NoisyInputLikelihood
 from .. import lattice_checks, stored
-from ..content import Modules, scale_differences, spacing_difference
-from ..hyperparameters import Hyperparameters, differences, float64_copy, mean_values
+from ..content import numbered, scale_differences, spacing_difference, with_number
+from ..hyperparameters import Hyperparameters, Modules, float64_copy, mean_values
 from ..inputs import Batch
-from ..readings import Reading
+from ..map_content import MapContent, check_mergeable
+from ..readings import OpenReadings
 from .field import CoupledField
 from .pose_iteration import PoseIteration
 
@@ -32,13 +32,12 @@ class Design(NamedTuple):
     spacing: float
 
 
-class CoupledContent:
+class CoupledContent(MapContent):
     """On a plane, the gradient's third component is a field of its own, unless shared errors tie it to the others."""
 
     def __init__(self, modules: Modules, design: Design, device: torch.device, steps: np.ndarray | None = None) -> None:
-        self.fixed, self.design, self.device = Hyperparameters(*modules, 1), design, device
-        self.dims, self.outputs = design.dims, design.outputs
-        self.count, self.low, self.high = 0, [math.inf] * self.dims, [-math.inf] * self.dims
+        super().__init__(Hyperparameters(*modules, 1), design.dims, design.outputs, device)
+        self.design = design
         self.profile = profile = KernelProfile(self.fixed.kernel, self.dims)
         across = float(np.exp(np.log(profile.lengths).mean()))  # the lengthscale across a plane
         lattice = lattice_steps(profile, design.spacing) if steps is None else steps
@@ -53,13 +52,7 @@ class CoupledContent:
         self.iteration: PoseIteration | None = None
         if isinstance(likelihood := self.fixed.likelihood, NoisyInputLikelihood):
             self.iteration = PoseIteration(self.fields[0], likelihood.shared, self.placed, self.mean_slopes)
-        self.readings: weakref.WeakSet[Reading] = weakref.WeakSet()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "readings": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, readings=weakref.WeakSet())
+        self.readings = OpenReadings()
 
     @property
     def nbytes(self) -> int:
@@ -96,33 +89,20 @@ class CoupledContent:
             field.add(self.placed(x), values, precision)
 
     def merge(self, other: "CoupledContent", memory_limit: float) -> None:
-        if found := self._differences(other):
-            raise ValueError(
-                f"The maps cannot be merged, because they differ in {'; '.join(found)}. Build both with the same "
-                "settings."
-            )
+        check_mergeable(self._differences(other), "settings")
         other._close()
         self._close()
         pairs = list(zip(self.fields, other.fields, strict=True))
         growth = sum(mine.store.merge_growth(theirs.store) for mine, theirs in pairs)
         lattice_checks.check_room(self.nbytes, growth, memory_limit, self.profile.lengths)
-        self.before_change()
+        self.readings.detach()
         for mine, theirs in pairs:
             mine.merge(theirs)
         self.count_in(other.count, other.low, other.high)
 
-    def count_in(self, count: int, low: list[float], high: list[float]) -> None:
-        self.count += count
-        self.low, self.high = list(map(min, self.low, low)), list(map(max, self.high, high))
-
-    def before_change(self) -> None:
-        for reading in self.readings:
-            reading.detach()
-        self.readings.clear()
-
     def move(self, device: torch.device) -> None:
         if device != self.device:
-            self.before_change()
+            self.readings.detach()
             self._close()
             self.device = device
             self.fixed.move(device)
@@ -131,9 +111,7 @@ class CoupledContent:
 
     def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         self._close()
-        summary = {"count": self.count, "low": self.low, "high": self.high, "design": self.design._asdict()}
-        states = enumerate(field.state() for field in self.fields)
-        return summary, {f"{number}.{name}": tensor for number, state in states for name, tensor in state.items()}
+        return self.counts() | {"design": self.design._asdict()}, numbered(field.state() for field in self.fields)
 
     @classmethod
     def restored(
@@ -144,8 +122,8 @@ class CoupledContent:
         stored.check_spacing(steps[: design.dims] / KernelProfile(float64_copy(modules[0]), design.dims).lengths, 0.3)
         content = cls(modules, design, device, steps)
         for number, field in enumerate(content.fields):
-            field.restore({name[2:]: value for name, value in tensors.items() if name.startswith(f"{number}.")})
-        content.count_in(summary["count"], summary["low"], summary["high"])
+            field.restore(with_number(tensors, number))
+        content.restore_counts(summary)
         return content
 
     def _close(self) -> None:
@@ -160,4 +138,4 @@ class CoupledContent:
         found = scale_differences(self.profile, other.profile)
         if not found and self.steps != other.steps:
             found.append(spacing_difference(self.design.spacing, other.design.spacing, self.steps, other.steps))
-        return found + [f"the mean's {change}" for change in differences(self.fixed.mean, other.fixed.mean)]
+        return found + self.fixed.mean_differences(other.fixed)

@@ -89,7 +89,7 @@ class CoupledMap(BaseMap[CoupledContent]):
     def _design(self, dims: int, outputs: int | None, spacing: float | None) -> Design: ...
 
     def _profile(self, dims: int) -> KernelProfile:
-        name, modules = type(self).__name__, (self.covar_module, self.likelihood, self.mean_module)
+        name, modules = type(self).__name__, self._gp_modules()
         if not isinstance(self.likelihood, gpytorch.likelihoods.GaussianLikelihood):
             raise TypeError(f"{name} takes a GaussianLikelihood or a NoisyInputLikelihood, with one noise for all.")
         if hyperparameters.declared_outputs(*modules):
@@ -103,7 +103,7 @@ class CoupledMap(BaseMap[CoupledContent]):
         return profile
 
     def _new_content(self, dims: int, outputs: int | None, spacing: float | None) -> CoupledContent:
-        modules = (self.covar_module, self.likelihood, self.mean_module)
+        modules = self._gp_modules()
         hyperparameters.check_modules(*modules)
         return CoupledContent(modules, self._design(dims, outputs, spacing), self._device())
 
@@ -163,14 +163,12 @@ class CoupledMap(BaseMap[CoupledContent]):
             if errors:
                 errors.check(dims)
             content.check_batch(batch, self.memory_limit)
-            y = batch.y - hyperparameters.mean_values(content.fixed.mean, batch.x)
-            if not y.isfinite().all():
-                raise ValueError(f"The prior mean is not finite in {inputs.name_rows(~y.isfinite().all(1))}.")
+            y = hyperparameters.about_mean(content.fixed.mean, batch.x, batch.y)
             assert content.fixed.noise
             noise = y.new_full((len(y),), content.fixed.noise[0]) if batch.noise is None else batch.noise[:, 0]
             precision = (redundancy * noise).clamp(min=_LEAST_NOISE * content.fields[0].scale ** 2).reciprocal()
             resolved = not any(field.outgrown for field in content.fields)
-            content.before_change()
+            content.readings.detach()
             if errors and content.iteration:
                 poses = Poses.of(batch.x, y, precision, numbers, errors)
                 self.convergence = content.iteration.add(poses, self.memory_limit)
@@ -202,7 +200,7 @@ class CoupledMap(BaseMap[CoupledContent]):
     def _restore_own(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         if settings["spacing"] is not None:
             lattice_checks.check_spacing(settings["spacing"])
-        modules, summary = (self.covar_module, self.likelihood, self.mean_module), settings["content"]
+        modules, summary = self._gp_modules(), settings["content"]
         if summary:
             self._check_design(Design(**summary["design"]), len(summary["low"]))
         self._content = summary and CoupledContent.restored(modules, self._parameter_device(), summary, tensors)

@@ -14,14 +14,14 @@ from torch import Tensor
 
 from ...grid.coupled_store import CoupledStore
 from ...grid.derivatives import DerivativeBasis
-from ...grid.footprint import on_device, rounded_tile
+from ...grid.footprint import rounded_tile
 from ...grid.gaussian import most_information
 from ...grid.groups import group_by_tile
 from ...grid.index import TileIndex
 from ...solvers import coupled
 from ...solvers.cholesky import with_enough_jitter
 from .. import stored
-from ..field import FARTHEST, restore_store
+from ..field import lattice_points, restore_store, store_state
 
 # In lengthscales: how far around new measurements the weights are solved, when the rest of the map is not.
 _LOCAL_MARGIN = 10.0
@@ -67,7 +67,7 @@ class CoupledField:
         return self.peak * (_GRADIENT_ALIASING if self.basis.gradient else 1) > most_information(self.basis.spacing)
 
     def lattice_points(self, x: Tensor) -> Tensor:
-        return (x / on_device(self.basis.steps, x)).clamp(-2 * FARTHEST, 2 * FARTHEST)
+        return lattice_points(self.basis, x)
 
     def sides(self, y: Tensor) -> Tensor:
         """(..., outputs) values -> (..., outputs, sides)."""
@@ -161,23 +161,15 @@ class CoupledField:
     def state(self) -> dict[str, Tensor]:
         self.solve()
         store, pairs = self.store, self.store.pairs[0]
-        arrays = {
-            "steps": self.basis.steps,
-            "kernel": self._signature(),
-            "reference": np.array(self.reference),
-            "jitter": np.array([store.jitter]),
-            "information_tiles": store.information.index.members,
-            "node_tiles": store.nodes.index.members,
-            "pair_tiles": pairs.index.members,
-        }
-        sums = {"information": store.information.rows, "nodes": store.nodes.rows, "pairs": pairs.blocks}
-        return {name: torch.from_numpy(array) for name, array in arrays.items()} | sums | {"squares": store.squares}
+        arrays = {"kernel": self._signature(), "reference": np.array(self.reference), "pair_tiles": pairs.index.members}
+        own = {name: torch.from_numpy(array) for name, array in arrays.items()}
+        return store_state(store) | own | {"pairs": pairs.blocks, "squares": store.squares}
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """Fill a new field from `state`."""
         store, kernel = self.store, stored.tensor(state, "kernel", None).cpu().numpy()
         if kernel.shape != self._signature().shape or not np.allclose(kernel, self._signature(), rtol=1e-5, atol=0):
-            raise ValueError("The stored map was built with another kernel than this model's.")
+            raise ValueError(stored.OTHER_KERNEL)
         restore_store(store, state)
         pairs = store.pairs[0]
         pairs.add_blocks(*stored.tiles(state, "pair_tiles", "pairs", 2 * pairs.dims, pairs.size, pairs.size))

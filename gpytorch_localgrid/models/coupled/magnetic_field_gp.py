@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any, Self
 
 import gpytorch
@@ -12,7 +11,7 @@ from torch import Tensor, nn
 from ...grid.gaussian import default_spacing
 from ...likelihoods.noisy_input import NoisyInputLikelihood
 from .. import hyperparameters, stored
-from ..inputs import as_tensor
+from ..inputs import as_tensor, is_positive
 from ..rotations import as_rotations
 from .content import Design
 from .coupled_map import CoupledMap
@@ -165,6 +164,6 @@ def in_world_frame(y: Any, orientations: Any, quaternion_order: str | None, dims
 
 
 def _positive(value: Any, name: str) -> float:
-    if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+    if not is_positive(value):
         raise ValueError(f"{name} must be a positive, finite number, not {value!r}.")
     return float(value)

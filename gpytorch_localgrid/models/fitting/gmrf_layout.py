@@ -12,20 +12,11 @@ from ...spde.elements import Domain
 from ...spde.fields import Field
 from ...spde.sampling import layout_from_data, plaid
 from ...spde.spacing import LatticeOptions
+from ..gmrf.fields import widths_of
 
 _CELLS = 3  # of a coarser field, to its lengthscale
 # On a lattice of this size or more, the cells of a second field are at least so many times as wide as the first's.
 _LARGE, _LEAST_MULTIPLE = 20_000, 4
-
-
-def lengths_of(outputs: list[list[Field]]) -> np.ndarray:
-    """(outputs, fields, d): how far each field reaches on each input axis."""
-    return np.array([[field.lengths.tolist() for field in fields] for fields in outputs])
-
-
-def widths_of(outputs: list[list[Field]]) -> np.ndarray:
-    """(fields, d): the lengthscales in the directions of the input axes, the least over the outputs."""
-    return np.min([[field.chords.tolist() for field in fields] for fields in outputs], 0)
 
 
 def likely_aspect(x: np.ndarray, y: np.ndarray, extent: np.ndarray) -> np.ndarray:

@@ -10,13 +10,14 @@ import torch
 from gpytorch.means import ConstantMean, LinearMean
 
 from ...spde.elements import Domain
-from ...spde.fields import Field, fields_of, terms_of
+from ...spde.fields import Field, terms_of
 from ...spde.lattice_domain import LatticeDomain
 from ...spde.mesh import MeshDomain
 from ...spde.spacing import longest_length
+from ..gmrf.fields import fields_by_output, lengths_of, widths_of
 from ..gmrf.gmrf import GMRF
 from .free_parameters import LEAST_NOISE, Free, FreeModules
-from .gmrf_layout import Layout, lengths_of, likely_aspect, widths_of
+from .gmrf_layout import Layout, likely_aspect
 from .gmrf_newton import Limits, Newton, covariance_parameters, flat
 from .starting import central_extent, project_trend, start_mean
 
@@ -127,7 +128,7 @@ class GMRFSearch:
 
     @torch.no_grad()
     def _fields(self) -> list[list[Field]]:
-        return [fields_of(self.model.modules["kernel"], output) for output in range(self.model.data.y.shape[1])]
+        return fields_by_output(self.model.modules["kernel"], self.model.data.y.shape[1])
 
     @torch.no_grad()
     def _low_noise(self) -> list[float]:

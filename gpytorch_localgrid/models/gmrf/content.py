@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,10 @@ from ...spde.space import Space
 from ...spde.spacing import longest_length
 from ...spde.sums import Sums
 from .. import inputs, stored
-from ..hyperparameters import Hyperparameters, differences, mean_values, measurement_noise, show
+from ..hyperparameters import Hyperparameters, about_mean, differences, mean_values, measurement_noise, show
+from ..lasting import lasting
+from ..map_content import MapContent, check_mergeable
+from .fields import fields_by_output, total_variance
 from .solution import Solution
 
 # As a share of the prior variance. Less would leave nothing of the prior in a float64 sum with its inverse.
@@ -28,12 +30,12 @@ LEAST_NOISE = 1e-12
 _DOUBTFUL_MESH, _HOPELESS_MESH = 1e11, 1e14
 
 
-class GMRFContent:
+class GMRFContent(MapContent):
     """Nothing is solved until it is asked for, and then once for all the data that came since."""
 
     def __init__(self, fixed: Hyperparameters, domain: Domain, outputs: int, device: torch.device) -> None:
-        self.fixed, self.domain, self.outputs, self.device = fixed, domain, outputs, device
-        self.count, self.low, self.high = 0, [math.inf] * domain.dims, [-math.inf] * domain.dims
+        super().__init__(fixed, domain.dims, outputs, device)
+        self.domain = domain
         self.extent: list[np.ndarray] = []
         self.sums: list[Sums] = []
         self.log_noise = 0.0  # the sum over all measurements
@@ -44,10 +46,6 @@ class GMRFContent:
         return {**self.__dict__, "_spaces": None, "_solutions": None}
 
     @property
-    def dims(self) -> int:
-        return self.domain.dims
-
-    @property
     def nbytes(self) -> int:
         return sum(part.nbytes for sums in self.sums for part in sums.joined())
 
@@ -56,8 +54,8 @@ class GMRFContent:
         self.device, self.sums = device, [sums.to(device) for sums in self.sums]
         with torch.inference_mode(False):
             self.fields = [
-                [self.domain.local_field(field) for field in fields_of(self.fixed.kernel, output)]
-                for output in range(self.outputs)
+                list(map(self.domain.local_field, fields))
+                for fields in fields_by_output(self.fixed.kernel, self.outputs)
             ]
         self._spaces: list[Space] | None = None
         self._solutions: list[Solution] | None = None
@@ -66,21 +64,19 @@ class GMRFContent:
         points = self.domain.local(batch.x)
         cells, weights = self.domain.locate(points)
         extent = self._checked_extent(cells, memory_limit)
-        errors = batch.y - mean_values(self.fixed.mean, batch.x)
-        if not errors.isfinite().all():
-            raise ValueError(f"The prior mean is not finite in {inputs.name_rows(~errors.isfinite().all(1))}.")
+        errors = about_mean(self.fixed.mean, batch.x, batch.y)
         self._check_mean_repeats(batch.x[:16])
         given, sums, log_noise = measurement_noise(self.fixed.likelihood, batch.noise).expand(errors.shape), [], 0.0
         for output, fields in enumerate(self.fields):
             noise = given[:, output] + self.domain.unresolved(points, fields)
-            noise = noise.maximum(LEAST_NOISE * torch.stack([field.variance for field in fields]).sum())
+            noise = noise.clamp(min=LEAST_NOISE * total_variance(fields))
             sums.append(Sums.of(cells, weights, errors[:, output], noise))
             log_noise += noise.log().sum().item()
-        self._include(sums, extent, len(points), log_noise, batch.low, batch.high)
+        self._include(sums, extent, log_noise)
+        self.count_in(len(points), batch.low, batch.high)
 
     def merge(self, other: "GMRFContent", memory_limit: float) -> None:
-        if changes := differences(self.fixed.kernel, other.fixed.kernel):
-            raise ValueError(f"The maps cannot be merged: their kernels differ in {'; '.join(changes)}.")
+        check_mergeable(differences(self.fixed.kernel, other.fixed.kernel), "kernel")
         if (mine := _cells_of(self.domain)) != (theirs := _cells_of(other.domain)):
             raise ValueError(
                 f"The maps cannot be merged: their nodes differ ({_both(mine, theirs)}). Start "
@@ -96,12 +92,13 @@ class GMRFContent:
             offsets = mean_values(other.fixed.mean, points.to(other.device)).to(self.device)
             offsets = (offsets - mean_values(self.fixed.mean, points)).expand(-1, self.outputs)
             sums = [each.shifted(offsets[:, k].reshape(corners.shape[:2])) for k, each in enumerate(sums)]
-        elif changes := differences(self.fixed.mean, other.fixed.mean):
-            raise ValueError(f"The maps cannot be merged: their means differ in {'; '.join(changes)}.")
-        self._include(sums, extent, other.count, other.log_noise, other.low, other.high)
+        else:
+            check_mergeable(self.fixed.mean_differences(other.fixed), "mean")
+        self._include(sums, extent, other.log_noise)
+        self.count_in(other.count, other.low, other.high)
 
     def solutions(self) -> list[Solution]:
-        with torch.inference_mode(False), torch.no_grad():
+        with lasting():
             if self._spaces is None:
                 self._spaces = [
                     Space(self.domain.elements(self.extent, fields, self.device), fields, self.device)
@@ -139,7 +136,7 @@ class GMRFContent:
             return warnings.warn(message, AccuracyWarning, stacklevel=3)
 
     def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        summary = {"count": self.count, "low": self.low, "high": self.high, "log_noise": self.log_noise}
+        summary = self.counts() | {"log_noise": self.log_noise}
         parts = [sums.joined() for sums in self.sums]
         return summary, {"cells": parts[0][0], "moments": torch.stack([moments for _, moments in parts])}
 
@@ -148,8 +145,8 @@ class GMRFContent:
         stored.number(summary["log_noise"], "sum of the log noise")
         cells, moments = (tensors[name].to(self.device, copy=True) for name in ("cells", "moments"))
         sums = [Sums(cells, own, self.domain.corners + 1) for own in moments]
-        numbers = (summary[name] for name in ("count", "log_noise", "low", "high"))
-        self._include(sums, self.domain.widened([], cells), *numbers)
+        self._include(sums, self.domain.widened([], cells), summary["log_noise"])
+        self.restore_counts(summary)
         try:
             self.check_size(self.extent, stored.machine_memory())
         except MapSizeError as error:
@@ -167,7 +164,7 @@ class GMRFContent:
             x.new_tensor([(p or 0) * step for p, step in zip(domain.periods, domain.steps, strict=True)])
         )
         here, *there = (mean_values(self.fixed.mean, x + shift) for shift in (0, *shifts))
-        spread = math.sqrt(min(sum(field.variance.item() for field in fields) for fields in self.fields))
+        spread = math.sqrt(min(map(total_variance, self.fields)))
         if any((values - here).abs().max() > 1e-4 * spread for values in there):
             raise ValueError(
                 "The prior mean does not repeat along the periodic axis, so the map would jump there. Nothing was "
@@ -180,17 +177,13 @@ class GMRFContent:
             self.check_size(extent, memory_limit)
         return extent
 
-    def _include(
-        self, sums: list[Sums], extent: list[np.ndarray], count: int, log_noise: float,
-        low: Sequence[float], high: Sequence[float],
-    ) -> None:  # fmt: skip
+    def _include(self, sums: list[Sums], extent: list[np.ndarray], log_noise: float) -> None:
         for mine, more in zip(self.sums, sums, strict=False):
             mine.add(more)
         if not _same_extent(extent, self.extent):
             self._spaces = None
         self.sums, self.extent, self._solutions = self.sums or sums, extent, None
-        self.count, self.log_noise = self.count + count, self.log_noise + log_noise
-        self.low, self.high = list(map(min, self.low, low)), list(map(max, self.high, high))
+        self.log_noise += log_noise
 
 
 def _same_extent(one: list[np.ndarray], other: list[np.ndarray]) -> bool:

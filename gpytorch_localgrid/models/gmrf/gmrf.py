@@ -20,6 +20,7 @@ from ..base_map import BaseMap, shaped_like
 from ..posterior import posterior
 from ..readings import PriorReading, Reading
 from .content import GMRFContent
+from .fields import fields_by_output
 from .nodes import mesh_domain, steady_lattice
 from .solution import GMRFReading
 from .stored import stored_domain, stored_outputs
@@ -98,10 +99,9 @@ class GMRF(BaseMap[GMRFContent]):
         """
         parts = conversion.take_parts(model, on_features)
         gp = cls(parts.kernel, parts.likelihood, parts.mean, **options)
-        batch = inputs.read_batch(parts.x, parts.y, parts.noise, *gp._shape(), gp._device(), False)
+        batch = gp._read_batch(parts.x, parts.y, parts.noise, False)
         if gp._domain is None and len(batch.x):
-            kernel = hyperparameters.float64_copy(gp.covar_module)
-            fields = [fields_of(kernel, output) for output in range(batch.y.shape[1])]
+            fields = fields_by_output(hyperparameters.float64_copy(gp.covar_module), batch.y.shape[1])
             gp._domain = steady_lattice(gp._options, *layout_from_data(batch.x.cpu().numpy(), gp._options), fields)
         return gp.update(parts.x, parts.y, parts.noise)
 
@@ -198,10 +198,10 @@ class GMRF(BaseMap[GMRFContent]):
         return len(self._options.period), super()._shape()[1]
 
     def _new_content(self, outputs: int, domain: Domain | None) -> GMRFContent:
-        modules = (self.covar_module, self.likelihood, self.mean_module)
+        modules = self._gp_modules()
         hyperparameters.check_modules(*modules)
         fixed = hyperparameters.Hyperparameters(*modules, outputs)
-        fields = [fields_of(fixed.kernel, output) for output in range(outputs)]
+        fields = fields_by_output(fixed.kernel, outputs)
         check_fields(fields[0], self._options, domain)
         domain = domain or self._options.domain_for(fields, fixed.noise)
         return GMRFContent(fixed, domain, outputs, self._parameter_device())

@@ -17,6 +17,7 @@ from ...spde.lattice_domain import LatticeDomain
 from ...spde.mesh import MeshDomain
 from ...spde.spacing import PADDING, LatticeOptions, longest_length
 from ...spde.triangles import read_mesh
+from .fields import widths_of
 
 # By dimension: the most cells to the lengthscale of any field but the finest. It gets at least half as many.
 # The likelihood jumps where its cells double, by an amount that falls with their square.
@@ -52,7 +53,7 @@ def steady_lattice(
 
     Steps that are ours to choose are doubled only where a lengthscale spans so many that rounding would show.
     """
-    widths = np.min([[field.chords.tolist() for field in fields] for fields in outputs], 0)
+    widths = widths_of(outputs)
     most = np.array([[longest_length(field) / 2] for field in outputs[0]])
     finest = np.log(widths).sum(1).argmin()
     own = np.array(steps) * (1 if options.spacing else _doublings(widths[finest] / steps / most[finest]))

@@ -13,6 +13,7 @@ from ...spde.fields import Field
 from ...spde.space import Prior, Space, factorise
 from ...spde.sums import Sums
 from ..readings import BatchReading
+from .fields import total_variance
 
 _COLUMNS = 2**24  # entries of the right-hand sides that are solved for at once
 # The prior variance times the information in one cell. More, as from a parked sensor, would round the prior away.
@@ -26,7 +27,7 @@ class Solution:
 
     def __init__(self, domain: Domain, space: Space, fields: list[Field], sums: Sums) -> None:
         self.domain, self.space, self.fields = domain, space, fields
-        matrix, vector, squares = sums.capped(_HEAVIEST / sum(f.variance.item() for f in fields)).information(space)
+        matrix, vector, squares = sums.capped(_HEAVIEST / total_variance(fields)).information(space)
         self.factor = factorise(space.plan, matrix.add_(space.prior(fields)))
         self.weights = self.factor.solve(vector[:, None])[:, 0]
         self._misfit = squares - vector @ self.weights

@@ -13,7 +13,7 @@ from ...occupancy.interrupts import uninterrupted
 from ...solvers.cholesky import with_enough_jitter
 from ...solvers.local_prediction import LocalPrediction
 from ..content import Content
-from ..field import Field
+from ..field import Field, lattice_points
 from ..inputs import Batch
 
 _MOST_WAITING = 2**14
@@ -24,7 +24,7 @@ class OccupancyField(Field):
     few_points = 0
 
     def information(self, x: Tensor) -> Tensor:
-        groups = group_by_tile(self.lattice_points(x))
+        groups = group_by_tile(lattice_points(self.basis, x))
         return groups.unsort(self.basis.information(groups, self.store.information))
 
     @staticmethod
@@ -84,7 +84,7 @@ class OccupancyContent(Content):
         noise = torch.full_like(batch.y, self.fixed.noise[0]) if batch.noise is None else batch.noise
         self._waiting.append(torch.cat([batch.x, batch.y, noise], 1))
         self._waiting_rows += len(batch.x)
-        self._count(len(batch.x), batch.low, batch.high)
+        self.count_in(len(batch.x), batch.low, batch.high)
         if self._waiting_rows >= _MOST_WAITING:
             self.flush()
 

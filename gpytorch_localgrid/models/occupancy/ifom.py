@@ -13,9 +13,10 @@ from ...occupancy.local_recovery import variance_blocks
 from ...occupancy.sensor import SensorModel
 from ...operators.kronecker_toeplitz import KroneckerToeplitzLinearOperator
 from .. import hyperparameters, inputs, stored
+from ..lasting import lasting
 from ..readings import Reading
 from . import ifom_inputs, occupancy_inputs
-from .ifom_content import IFOMContent, lasting
+from .ifom_content import IFOMContent
 from .occupancy_map import OccupancyMap
 
 
@@ -141,8 +142,7 @@ class IFOM(OccupancyMap[IFOMContent]):
 
     def _new_content(self) -> IFOMContent:
         occupancy_inputs.check_modules(self.covar_module, self.likelihood)
-        modules = self.covar_module, self.likelihood, self.mean_module
-        return IFOMContent(modules, self._layout, self._halo, self._device(), self.memory_limit)
+        return IFOMContent(self._gp_modules(), self._layout, self._halo, self._device(), self.memory_limit)
 
     def _read_batch(self, x: Any, y: Any, noise: Any, skip_invalid: bool) -> inputs.Batch:
         batch = super()._read_batch(x, y, noise, skip_invalid)
@@ -192,9 +192,8 @@ class IFOM(OccupancyMap[IFOMContent]):
         halo, recovery = ifom_inputs.checked_halo(settings["halo"]), ifom_inputs.checked_recovery(settings["recovery"])
         clipped = stored.whole(settings["clipped"], "number of clipped samples")
         if settings["content"]:
-            modules = self.covar_module, self.likelihood, self.mean_module
             content = IFOMContent.restored(
-                modules, layout, halo, self._parameter_device(), settings["content"], tensors
+                self._gp_modules(), layout, halo, self._parameter_device(), settings["content"], tensors
             )
         self._layout, self._content, self.recovery = layout, content, recovery
         self._halo, self._clipped = halo, clipped

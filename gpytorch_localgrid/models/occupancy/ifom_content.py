@@ -2,9 +2,7 @@
 
 import math
 import warnings
-import weakref
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -16,22 +14,15 @@ from ...occupancy.information_filter import InformationFilter
 from ...occupancy.latent_grid import LatentGrid, Layout
 from ...occupancy.local_recovery import LocalRecovery, variance_blocks
 from .. import inputs, stored
-from ..content import Modules
-from ..hyperparameters import Hyperparameters, differences
-from ..readings import Reading
+from ..hyperparameters import Hyperparameters, Modules, differences
+from ..lasting import lasting
+from ..map_content import MapContent, check_mergeable
+from ..readings import OpenReadings, Reading
 from .ifom_inputs import LEAST_TOLERANCE, layout_differences
 
 # The tolerance times the greatest signal-to-noise ratio at a node. Up to this, the cut kernel left the means within a
 # tenth of a posterior deviation. The Intel lab reaches 2 to 4 at the defaults.
 _MOST_CUT = 10.0
-_OTHER_KERNEL = "The stored map was built with another kernel than this model's."
-
-
-@contextmanager
-def lasting() -> Iterator[None]:
-    """For tensors that the map keeps: they hold no graph, and stay usable outside `inference_mode`."""
-    with torch.inference_mode(False), torch.no_grad():
-        yield
 
 
 class BlockReading(Reading):
@@ -59,8 +50,7 @@ class BlockReading(Reading):
         self.variance()
 
 
-class IFOMContent:
-    outputs = 1
+class IFOMContent(MapContent):
     _cut_checked: bool
 
     def __init__(
@@ -68,13 +58,11 @@ class IFOMContent:
         widths: tuple[int, ...] | None = None,
     ) -> None:  # fmt: skip
         """`widths` are those of a stored map, which must be met before its stencils are made."""
-        self.device, self.dims = device, len(layout.shape)
-        self.count, self.low, self.high = 0, [math.inf] * self.dims, [-math.inf] * self.dims
         with lasting():
-            self.fixed = Hyperparameters(*modules, 1)
+            super().__init__(Hyperparameters(*modules, 1), len(layout.shape), 1, device)
             self.grid = LatentGrid(self.fixed.kernel, layout, device, memory_limit)
             if widths not in (None, self.grid.widths):
-                raise ValueError(_OTHER_KERNEL)
+                raise ValueError(stored.OTHER_KERNEL)
             self._blocks = variance_blocks(self.grid, halo, memory_limit)
             self.statistics = InformationFilter(self.grid)
             self._weights, self._solved = torch.zeros_like(self.statistics.vector), False
@@ -98,23 +86,19 @@ class IFOMContent:
         noise = torch.full_like(y, self.fixed.noise[0]) if batch.noise is None else batch.noise[:, 0]
         self._before_change()
         self.statistics.add(batch.x, y, noise)
-        self._count(len(y), batch.low, batch.high)
+        self.count_in(len(y), batch.low, batch.high)
 
     def merge(self, other: "IFOMContent") -> None:
         found = layout_differences(self.grid.layout, other.grid.layout)
         found += differences(self.fixed.kernel, other.fixed.kernel)
         if not found and self.grid.widths != other.grid.widths:
             found.append(f"the kernel's reach ({self.grid.widths} and {other.grid.widths} nodes)")
-        if found:
-            raise ValueError(
-                f"The maps cannot be merged, because they differ in {'; '.join(found)}. "
-                "Build both with the same kernel, bounds and resolution."
-            )
+        check_mergeable(found, "kernel, bounds and resolution")
         vector, stencils = other.statistics.vector.to(self.device), other.statistics.stencils.to(self.device)
         self._before_change()
         self.statistics.vector += vector
         self.statistics.stencils += stencils
-        self._count(other.count, other.low, other.high)
+        self.count_in(other.count, other.low, other.high)
 
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Tensor:
         """(K + Gamma)^-1 gamma, starting from the last one."""
@@ -149,7 +133,7 @@ class IFOMContent:
             self._weights = self._weights.to(device)
 
     def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        summary = {"count": self.count, "low": list(self.low), "high": list(self.high), "solved": self._solved}
+        summary = self.counts() | {"solved": self._solved}
         sums = {"vector": self.statistics.vector, "stencils": self.statistics.stencils}
         return summary, sums | {"weights": self._weights.contiguous(), "kernel": self._kernel_values()}
 
@@ -167,11 +151,11 @@ class IFOMContent:
         content = cls(modules, layout, halo, device, stored.machine_memory(), tuple(stencils.shape[:dims]))
         kernel = content._kernel_values().cpu()
         if (kernel - stored.tensor(tensors, "kernel", len(kernel)).cpu()).abs().max() > 1e-5:
-            raise ValueError(_OTHER_KERNEL)
+            raise ValueError(stored.OTHER_KERNEL)
         content.statistics.vector.copy_(vector)
         content.statistics.stencils.copy_(stencils)
         content._weights.copy_(weights)
-        content._count(summary["count"], summary["low"], summary["high"])
+        content.restore_counts(summary)
         content._solved = summary["solved"] is True
         return content
 
@@ -196,7 +180,7 @@ class IFOMContent:
         return torch.cat([axis.column[: axis.width] for axis in self.grid.axes])
 
     def _start_reading(self) -> None:
-        self._readings: weakref.WeakSet[BlockReading] = weakref.WeakSet()
+        self._readings = OpenReadings()
         self._local = LocalRecovery(self.statistics, self._blocks)
         self._cut_checked = False
 
@@ -207,10 +191,5 @@ class IFOMContent:
 
     def _release(self) -> None:
         """Before the statistics change or move."""
-        for reading in list(self._readings):
-            reading.detach()
+        self._readings.detach()
         self._start_reading()
-
-    def _count(self, count: int, low: list[float], high: list[float]) -> None:
-        self.count += count
-        self.low, self.high = list(map(min, self.low, low)), list(map(max, self.high, high))

@@ -48,7 +48,7 @@ def checked_recovery(recovery: Any) -> str:
 
 
 def checked_halo(halo: Any) -> float | None:
-    if not (halo is None or (isinstance(halo, Real) and 0 < float(halo) < math.inf)):
+    if not (halo is None or inputs.is_positive(halo)):
         raise ValueError(f"halo must be a positive number of lengthscales, or None, not {halo!r}.")
     return None if halo is None else float(halo)
 

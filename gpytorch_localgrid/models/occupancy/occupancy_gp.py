@@ -90,8 +90,7 @@ class OccupancyGP(OccupancyMap[OccupancyContent]):
             return content
         occupancy_inputs.check_modules(self.covar_module, self.likelihood)
         self._profile()
-        modules = (self.covar_module, self.likelihood, self.mean_module)
-        return OccupancyContent(modules, dims, 1, None, self._device(), self._spacing)
+        return OccupancyContent(self._gp_modules(), dims, 1, None, self._device(), self._spacing)
 
     def _add(self, batch: inputs.Batch) -> None:
         content = self._content_for(batch.x.shape[1])
@@ -124,6 +123,6 @@ class OccupancyGP(OccupancyMap[OccupancyContent]):
 
     def _restore_own(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         lattice_checks.check_spacing(settings["spacing"])
-        modules, summary = (self.covar_module, self.likelihood, self.mean_module), settings["content"]
+        modules, summary = self._gp_modules(), settings["content"]
         self._content = summary and OccupancyContent.restored(modules, None, self._parameter_device(), summary, tensors)
         self._spacing = settings["spacing"]

@@ -1,7 +1,6 @@
 """What users pass to an occupancy map, checked, and the modules that follow from a resolution."""
 
 import math
-from numbers import Real
 from typing import Any
 
 import gpytorch
@@ -12,7 +11,7 @@ from torch import Tensor
 from ...occupancy.sampling import Samples
 from ...occupancy.sensor import SensorModel
 from .. import hyperparameters
-from ..inputs import LARGEST, Batch, as_tensor, name_rows
+from ..inputs import LARGEST, Batch, as_tensor, is_positive, name_rows
 
 # Chosen on scans of the Intel lab that the benchmark does not score. Longer kernels bridge sparse scans a little
 # better, and shorter ones draw thinner walls.
@@ -47,7 +46,7 @@ def check_modules(kernel: Any, likelihood: Any) -> None:
 
 
 def checked_resolution(resolution: Any) -> float:
-    if not (isinstance(resolution, Real) and 0 < float(resolution) < math.inf):
+    if not is_positive(resolution):
         raise ValueError(f"resolution must be a positive number, the side of a cell, not {resolution!r}.")
     return float(resolution)
 

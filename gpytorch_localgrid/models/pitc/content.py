@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..._errors import AccuracyWarning, MapSizeError, format_bytes
 from .. import inputs, stored
 from ..hyperparameters import Hyperparameters, differences, measurement_noise, show_both
+from ..map_content import MapContent, check_mergeable
 from ..readings import BatchReading
 from .belief import Belief, Recent
 from .prior import SupportPrior
@@ -54,15 +55,14 @@ def as_readings(batch: inputs.Batch, likelihood: nn.Module) -> Recent:
     return Recent(batch.x if batch.x.dim() == 3 else batch.x[None], batch.y.T, noise.T)
 
 
-class PITCContent:
+class PITCContent(MapContent):
     """The fixed hyperparameters, the counts and the belief. Call what changes it outside inference mode."""
 
     def __init__(
         self, modules: Sequence[nn.Module], support: Tensor, slice_size: int, outputs: int, paths: int
     ) -> None:
-        self.fixed = Hyperparameters(modules[0], modules[1], modules[2], outputs)
-        self.dims, self.outputs, self.device, self.count = support.shape[1], outputs, support.device, 0
-        self.low, self.high = [torch.inf] * self.dims, [-torch.inf] * self.dims
+        fixed = Hyperparameters(modules[0], modules[1], modules[2], outputs)
+        super().__init__(fixed, support.shape[1], outputs, support.device)
         self.belief = Belief.empty(
             SupportPrior(self.fixed.kernel, self.fixed.mean, support), slice_size, outputs, paths
         )
@@ -86,15 +86,12 @@ class PITCContent:
         if not torch.equal(mine.support.cpu(), theirs.support.cpu()):
             sizes = f"{len(mine.support):,} and {len(theirs.support):,} points"
             both = show_both(mine.support, theirs.support) if mine.support.shape == theirs.support.shape else sizes
-            raise ValueError(
-                f"The maps cannot be merged: their support sets differ ({both}). Build both with one support set."
-            )
-        faults = differences(self.fixed.kernel, other.fixed.kernel) + differences(self.fixed.mean, other.fixed.mean)
+            check_mergeable([f"their support sets ({both})"], "support set")
+        faults = differences(self.fixed.kernel, other.fixed.kernel) + self.fixed.mean_differences(other.fixed)
         one, another = mine.support_covariance.cpu(), theirs.support_covariance.cpu()
         if not faults and (one - another).abs().max() > 1e-4 * one.abs().max():
             faults = [f"their kernels' values on the support set ({show_both(one, another)})"]
-        if faults:
-            raise ValueError(f"The maps cannot be merged: they differ in {'; '.join(faults)}. Build both alike.")
+        check_mergeable(faults, "kernel and mean")
         self._adopt(self.belief.merged(self._rebuilt(mine, other.tensors())), other.count, other.low, other.high)
 
     def warn_if_coarse(self, coordinates: list[float], resolution: float) -> None:
@@ -108,7 +105,7 @@ class PITCContent:
                 self.belief, self.device = self._rebuilt(prior, self.tensors()), device
 
     def counts(self) -> dict[str, Any]:
-        return {"count": self.count, "low": self.low, "high": self.high, "outputs": self.outputs}
+        return super().counts() | {"outputs": self.outputs}
 
     def tensors(self) -> dict[str, Tensor]:
         belief = self.belief
@@ -118,9 +115,9 @@ class PITCContent:
     def restore(self, counts: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         own, kernel = self.belief.prior.support_covariance, tensors["kernel"].to(self.device)
         if own.shape != kernel.shape or (own - kernel).abs().max() > 1e-4 * own.abs().max():
-            raise ValueError("The stored map was built with another kernel than this model's.")
+            raise ValueError(stored.OTHER_KERNEL)
         self.belief = self._rebuilt(self.belief.prior, tensors)
-        self.count, self.low, self.high = counts["count"], list(counts["low"]), list(counts["high"])
+        self.restore_counts(counts)
 
     def _rebuilt(self, prior: SupportPrior, tensors: dict[str, Tensor]) -> Belief:
         own = {name: part.to(prior.support.device, torch.float64, copy=True) for name, part in tensors.items()}
@@ -136,8 +133,8 @@ class PITCContent:
                 AccuracyWarning,
                 stacklevel=4,
             )
-        self.belief, self.count = belief, self.count + count
-        self.low, self.high = list(map(min, self.low, low)), list(map(max, self.high, high))
+        self.belief = belief
+        self.count_in(count, low, high)
 
 
 class PITCReading(BatchReading):

@@ -119,12 +119,12 @@ class OnlinePITC(BaseMap[PITCContent]):
         With `num_paths`, x is (n, d) or (paths, n, d), and the result is a batch with an entry for each path.
         """
         content, paths = self._checked_content() or self._new_content(), self._num_paths
-        x = pitc_inputs.as_points(x, "x", content.dims)
+        x = inputs.as_rows(inputs.as_tensor(x, "x"), content.dims)
         if paths and x.shape[:-2] not in ((), (paths,)):
             raise ValueError(f"With {paths} paths, x must be (n, d) or ({paths}, n, d), not {tuple(x.shape)}.")
         x = x.expand(paths, -1, -1) if paths else x
         points = x.flatten(0, -2).to(content.device, torch.float64, copy=True)
-        pitc_inputs.check_finite(points, "x")
+        inputs.check_finite(points, "x")
         if len(points) and x.dtype != torch.float64:
             content.warn_if_coarse([float(points.detach().abs().max())], torch.finfo(x.dtype).eps)
         belief, points = content.belief, points.unflatten(0, (paths, x.shape[1]) if paths else (1, len(points)))
@@ -139,7 +139,7 @@ class OnlinePITC(BaseMap[PITCContent]):
         To learn from a stream, take an optimiser's step on each stretch of it. The map is neither used nor changed.
         """
         batch = self._read_batch(x, y, noise, skip_invalid)
-        kernel, likelihood, mean = map(_tracking_float64, (self.covar_module, self.likelihood, self.mean_module))
+        kernel, likelihood, mean = map(_tracking_float64, self._gp_modules())
         prior = SupportPrior(kernel, mean, self.support)
         belief = Belief.empty(prior, self._slice_size, batch.y.shape[1], self._num_paths or 1)
         return self._per_path(belief.extended(as_readings(batch, likelihood)))
@@ -155,7 +155,7 @@ class OnlinePITC(BaseMap[PITCContent]):
         return pitc_inputs.read_batch(x, y, noise, dims, outputs, self._num_paths, self._device(), skip_invalid)
 
     def _new_content(self, outputs: int | None = None) -> PITCContent:
-        modules = (self.covar_module, self.likelihood, self.mean_module)
+        modules = self._gp_modules()
         hyperparameters.check_modules(*modules, active_dims=True)
         outputs, paths = outputs or self._shape()[1] or 1, self._num_paths or 1
         check_room(outputs, paths, self._support, self._slice_size, self.memory_limit)
@@ -177,7 +177,7 @@ class OnlinePITC(BaseMap[PITCContent]):
         paths = None if settings["num_paths"] is None else pitc_inputs.read_count(settings["num_paths"], "num_paths")
         if counts := settings["content"]:
             check_stored(counts, tensors, support, paths or 1, size)
-            modules, device = (self.covar_module, self.likelihood, self.mean_module), self._parameter_device()
+            modules, device = self._gp_modules(), self._parameter_device()
             with torch.inference_mode(False):
                 content = PITCContent(modules, support.to(device), size, counts["outputs"], paths or 1)
                 content.restore(counts, tensors)

@@ -18,33 +18,18 @@ def read_count(value: Any, name: str) -> int:
 def read_places(values: Any, name: str, dims: int | None) -> Tensor:
     """A private float64 copy of at least one point, (n, d)."""
     with torch.inference_mode(False):
-        points = as_points(values, name, dims).detach().to(torch.float64, copy=True)
+        points = inputs.as_rows(inputs.as_tensor(values, name), dims, name).detach().to(torch.float64, copy=True)
     if points.dim() != 2 or not points.numel():
         raise ValueError(f"{name} must be points of shape (n, d), not {tuple(points.shape)}.")
-    check_finite(points, name)
+    inputs.check_finite(points, name)
     return points
-
-
-def as_points(values: Any, name: str, dims: int | None) -> Tensor:
-    """(..., n, d). A flat array is n points in 1-D, or one point if there are more dimensions."""
-    x = inputs.as_tensor(values, name)
-    if x.dim() < 2:
-        x = x.reshape(-1, dims if dims and x.numel() in (0, dims) else 1)
-    if dims and x.shape[-1] != dims:
-        raise ValueError(f"There are {dims} input dimensions, so {name} must be (n, {dims}), not {tuple(x.shape)}.")
-    return x
-
-
-def check_finite(points: Tensor, name: str) -> None:
-    if (bad := ~points.isfinite().all(1)).any():
-        raise ValueError(f"{name} is NaN or infinite in {inputs.name_rows(bad)}.")
 
 
 def read_batch(
     x: Any, y: Any, noise: Any, dims: int, outputs: int | None, paths: int | None, device: torch.device, skip: bool
 ) -> inputs.Batch:
     """As for other maps, but x is (paths, n, d) if there are paths."""
-    x = as_points(x, "x", dims).detach()
+    x = inputs.as_rows(inputs.as_tensor(x, "x"), dims).detach()
     if x.shape[:-2] != (() if paths is None else (paths,)):
         wanted = f"(n, {dims})" if paths is None else f"({paths}, n, {dims}), one row of points per path"
         raise ValueError(f"x must have shape {wanted}, not {tuple(x.shape)}.")

@@ -11,13 +11,13 @@ from gpytorch.constraints import Positive
 from torch import nn
 
 from ...likelihoods.noisy_input import NoisyInputLikelihood
-from ...spde.fields import fields_of
 from ...spde.matern import WhittleMaternKernel
 from ..coupled.coupled_map import CoupledMap
 from ..coupled.magnetic_field_gp import MagneticFieldGP
 from ..coupled.noisy_input_map import NoisyInputMap
 from ..fitting.coupled import Readings
 from ..fitting.fit import fit, fit_best, fit_coupled
+from ..gmrf.fields import fields_by_output
 from ..gmrf.gmrf import GMRF
 from ..hyperparameters import assign, noise_variances, parameters_with_constraints
 from ..local_grid_gp import LocalGridGP
@@ -158,7 +158,7 @@ def _is_small_by_its_kernel(gp: GMRF, x: np.ndarray) -> bool:
     """The lattice that follows from the hyperparameters is the same for all files, so that their maps merge."""
     noise = noise_variances(gp.likelihood).tolist()  # type: ignore[union-attr]
     with torch.no_grad():
-        domain = gp._options.domain_for([fields_of(gp.covar_module, output) for output in range(len(noise))], noise)
+        domain = gp._options.domain_for(fields_by_output(gp.covar_module, len(noise)), noise)
     return bool(np.prod(np.ptp(x, axis=0) / domain.steps + 1) <= _SMALL_LATTICE)
 
 

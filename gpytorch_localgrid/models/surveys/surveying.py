@@ -12,6 +12,7 @@ from ..._errors import AccuracyWarning
 from ...spde.fields import fields_of
 from ..coupled.coupled_map import CoupledMap
 from ..coupled.magnetic_field_gp import MagneticFieldGP
+from ..gmrf.fields import total_variance
 from ..gmrf.gmrf import GMRF
 from ..hyperparameters import mean_values, noise_variances
 from ..local_grid_gp import LocalGridGP
@@ -148,7 +149,7 @@ def extrapolated_trend(gp: AnyMap, x: np.ndarray) -> _Trend | None:
         mean_values(content.fixed.mean, torch.tensor(points).to(content.device, torch.float64)).cpu().numpy()
         for points in (x, x.clip(content.low, content.high))
     )
-    variances = np.array([sum(field.variance.item() for field in fields) for fields in content.fields])
+    variances = np.array([total_variance(fields) for fields in content.fields])
     doubtful = np.square(here - nearest) > _TREND_DRIFT**2 * variances
     return _Trend(np.broadcast_to(here, doubtful.shape), doubtful, variances)
 
