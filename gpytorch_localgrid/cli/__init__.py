@@ -5,9 +5,9 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from . import demo, export, info, localize, map, merge, occupancy, predict, slam, update
+from .commands import demo, export, info, localize, map, merge, occupancy, predict, slam, update
 from .console import plain_errors
-from .groups import with_option_groups
+from .options.groups import with_option_groups
 
 app = typer.Typer(
     help="Gaussian-process maps of any size, with error bars. To see one, run: localgrid demo",

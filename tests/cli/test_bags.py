@@ -7,7 +7,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid.cli import localizing, slamming
+from gpytorch_localgrid.cli.tracking import localize_inputs, localize_results, slam_results
 from gpytorch_localgrid.io.geo.coordinates import Coordinates
 from gpytorch_localgrid.io.scans import open_scans
 from gpytorch_localgrid.io.survey import Columns
@@ -28,7 +28,7 @@ LOCALIZE = "--map floor.lgm --particles 200 --position-std 0.03"
 @pytest.fixture(autouse=True)
 def _folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for module in (localizing, slamming):
+    for module in (localize_results, slam_results):
         monkeypatch.setattr(module, "figure", lambda *_: None)
 
 
@@ -153,7 +153,7 @@ def test_localize_follows_a_bag_as_it_does_the_same_table():
 @pytest.mark.filterwarnings("ignore:.*cannot be tesla")
 def test_readings_are_put_in_the_unit_of_the_map(bag_unit, map_unit):
     save_floor(map_unit)
-    _, log = localizing.read(magnetic_bag(bag_unit), Path("floor.lgm"), None, "cpu")
+    _, log = localize_inputs.read(magnetic_bag(bag_unit), Path("floor.lgm"), None, "cpu")
     assert (log.rotations @ log.readings[:, :, None])[:, :, 0].numpy() == pytest.approx(map_unit * FIELD)
 
 
@@ -162,7 +162,7 @@ def test_a_map_of_the_magnitude_takes_a_bag_and_no_map_uses_it_too():
     lg.save(rbf_map().update(x, magnetic(x).norm(dim=1) / 10), "floor.lgm")
     assert "a bag gives mx, my, mz and magnitude" in refusal(f"localize {magnetic_bag()} -o bag.tum {LOCALIZE}")
     for map_file, target, unit in ((Path("floor.lgm"), "magnitude", 0.01), (None, None, 1)):
-        _, log = localizing.read(Path("run.bag"), map_file, target, "cpu")
+        _, log = localize_inputs.read(Path("run.bag"), map_file, target, "cpu")
         assert log.readings[:, 0].numpy() == pytest.approx(unit * np.linalg.norm(FIELD, axis=1))
 
 

@@ -8,7 +8,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid.cli import localizing
+from gpytorch_localgrid.cli.tracking import faults, localize_inputs, localize_results
 from gpytorch_localgrid.io.logs import read_log
 from gpytorch_localgrid.io.survey import Columns
 
@@ -31,7 +31,7 @@ def _files(tmp_path, monkeypatch):
 
 @pytest.fixture
 def _no_picture(monkeypatch):
-    monkeypatch.setattr(localizing, "figure", lambda *_: None)
+    monkeypatch.setattr(localize_results, "figure", lambda *_: None)
 
 
 @functools.cache
@@ -149,7 +149,7 @@ def test_with_no_map_a_wild_reading_is_left_out_of_the_fit():
     readings[20] = 9999
     write_log("px py a", TRUTH[:, :2], readings)
     with pytest.warns(UserWarning, match="The first is 9999 at t = 2"):
-        gp, log = localizing.read(Path("log.csv"), None, None, "cpu")
+        gp, log = localize_inputs.read(Path("log.csv"), None, None, "cpu")
     assert log.readings.isnan().nonzero().tolist() == [[20, 0]]
     assert gp.likelihood.noise.item() < 0.1**2
 
@@ -171,4 +171,4 @@ def test_a_narrow_peak_of_the_field_is_no_spike():
     readings = np.sin(np.arange(45.0))
     readings[20:23] = 100, 300, 100
     write_log("px py a", TRUTH[:, :2], readings)
-    assert localizing._without_spikes(read_log("log.csv")).readings[:, 0].tolist() == pytest.approx(readings)
+    assert faults.without_spikes(read_log("log.csv")).readings[:, 0].tolist() == pytest.approx(readings)

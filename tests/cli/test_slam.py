@@ -8,7 +8,8 @@ import roma
 import torch
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid.cli import app, slamming
+from gpytorch_localgrid.cli import app
+from gpytorch_localgrid.cli.tracking import slam_results
 from gpytorch_localgrid.navigation.slam.simulation import laps
 from gpytorch_localgrid.plot.path_field import field_along
 
@@ -93,7 +94,7 @@ def test_other_maps_and_saved_filters_are_not_replaced(table):
 def test_its_own_map_is_replaced_only_until_something_is_added(table, tmp_path):
     table[:1].to_csv("log.csv", index=False)
     localgrid(f"slam log.csv -o path.tum {FIELD}")
-    assert slamming.map_beside(tmp_path / "path.tum", tmp_path / "log.csv") == tmp_path / "path.lgm"
+    assert slam_results.map_beside(tmp_path / "path.tum", tmp_path / "log.csv") == tmp_path / "path.lgm"
     lg.save(lg.load("path.lgm").update([[0.1, 0.0, 0.0]], [[3e3, 0.0, -7e3]]), "path.lgm")
     assert "changed since" in refusal("slam log.csv -o path.tum")
     (tmp_path / "path.lgm").write_text("notes")
@@ -104,7 +105,7 @@ def test_held_readings_and_jumps_are_reported_and_a_map_too_large_spares_the_pat
     def too_large(gp):
         raise lg.MapSizeError
 
-    monkeypatch.setattr(slamming.steps, "solve", too_large)
+    monkeypatch.setattr(slam_results.steps, "solve", too_large)
     table.loc[[2, 3], ["mag_x", "mag_y", "mag_z"]] = table.loc[1, ["mag_x", "mag_y", "mag_z"]].to_numpy()
     table.loc[10:, "px"] += 4
     table.loc[11:, ["t", "py"]] += 4  # a pause in the recording

@@ -1,0 +1,125 @@
+"""From a fitted map to its file: add the rest of the survey, here or on a cluster, and estimate the error."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._errors import counted
+from ...io import sampling
+from ...io.sampling import Sample
+from ...io.survey import SCORES, Survey
+from ...io.survey_files import SurveyFiles
+from ...models.coupled.coupled_map import CoupledMap
+from ...models.surveys import recipes, surveying
+from ...models.surveys.surveying import AnyMap
+from ...models.surveys.track_scores import held_out_poses, pose_scores
+from ..console import progress
+from ..maps import reports, steps
+
+# A map that only fixes the lattice takes this many rows.
+_FEW_ROWS = 1000
+# Of a large survey: how many rows, or runs of rows along a track, are held out.
+_HELD_ROWS, _HELD_RUNS = 1000, 8
+
+
+class Draft(NamedTuple):
+    """A map with its hyperparameters, of the rows that `Job.training` picks."""
+
+    gp: AnyMap
+    rows: Survey  # the job's, with the noise that this map has learned for each file
+    held: dict[int, np.ndarray]
+    noises: np.ndarray | None = None  # (files, outputs) variances, if they were learned and differ
+
+
+class Job(NamedTuple):
+    """`client` is a Dask cluster's, or None."""
+
+    sample: Sample
+    client: Any
+    fold: sampling.Fold
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether the map that is fitted is also the one to keep."""
+        return self.sample.complete and self.client is None
+
+    def rows(self, fitted: bool) -> Survey:
+        """Those to work on. Unless something is to be `fitted`, a uniform sample will do."""
+        sample = self.sample
+        if sample.complete:
+            return sample.rows
+        if not fitted or sample.files.reading.run > 1:
+            return sample.rows.rows(sample.rows.keys > self._last_held_key())
+        with progress("Sampling"):
+            return sampling.focused(sample, self._last_held_key(), self.fold)
+
+    def training(self, rows: Survey) -> Survey:
+        """What a draft needs of the rows that it was fitted to."""
+        return rows if self.in_memory else rows.rows(slice(None, None, len(rows.x) // _FEW_ROWS + 1))
+
+    def finish(self, draft: Draft, output: Path) -> None:
+        if self.client is not None:
+            return self._on_cluster(draft, output)
+        if self.sample.complete:
+            gp, tests = draft.gp, {run: draft.rows.rows(rows) for run, rows in draft.held.items()}
+        else:
+            gp, tests = self._streamed(draft)
+        reports.print_nodes(gp)
+        if tests:
+            with progress("Scoring"):
+                gp.metadata[SCORES] = [{"run": run, **_scores(gp, rows)} for run, rows in tests.items()]
+            reports.print_scores(gp)
+            steps.add(gp, Survey.joined(list(tests.values())))
+        else:
+            print("There are too few rows to estimate a held-out error.")
+        steps.write(gp, output)
+
+    def _streamed(self, draft: Draft) -> tuple[AnyMap, dict[int, Survey]]:
+        """The map of all rows but the held-out ones, and those."""
+        gp, last, done, held = _emptied(draft.gp), self._last_held_key(), 0, []
+        with progress(f"Adding {counted(self.sample.total, 'measurement')}") as show:
+            for batch in self._files(draft).batches():
+                gp.update(*batch.rows(batch.keys > last).measurements)
+                held.append(batch.rows(batch.keys <= last))
+                show(done := done + len(batch.x), self.sample.total)
+        steps.solve(gp)
+        return gp, {self.sample.files.reading.run: Survey.joined(held)}
+
+    def _on_cluster(self, draft: Draft, output: Path) -> None:
+        from ...distributed import build_map
+
+        with progress("Building on the cluster") as show:
+            count = build_map(_emptied(draft.gp), self._files(draft).parts(), output, self.client, progress=show)
+        print("No held-out error is estimated on a cluster.")
+        steps.print_written(output, count)
+
+    def _files(self, draft: Draft) -> SurveyFiles:
+        return self.sample.files if draft.noises is None else self.sample.files.changed(variances=draft.noises)
+
+    def _last_held_key(self) -> float:
+        run = self.sample.files.reading.run
+        keys = np.unique(self.sample.rows.keys)
+        return keys[min(_HELD_ROWS if run == 1 else _HELD_RUNS, len(keys) // 10 + 1) - 1]
+
+
+def held_out(gp: AnyMap, survey: Survey) -> dict[int, np.ndarray]:
+    """Rows by the length of the runs that they come in."""
+    if not isinstance(gp, CoupledMap):
+        return surveying.held_out_rows(*survey.x.shape)
+    run, rows = held_out_poses(gp, np.arange(len(survey.x)) if survey.poses is None else survey.poses)
+    return {run: rows} if len(rows) else {}
+
+
+def _emptied(gp: AnyMap) -> AnyMap:
+    empty = recipes.empty_like(gp)
+    empty.metadata, empty.memory_limit = gp.metadata, gp.memory_limit
+    return empty
+
+
+def _scores(gp: AnyMap, held: Survey) -> dict[str, Any]:
+    if not isinstance(gp, CoupledMap):
+        return surveying.scores(gp, *held.measurements)
+    if held.poses is None:
+        return pose_scores(gp, held.measurements, np.arange(len(held.x))) | {"total": len(held.x)}
+    return pose_scores(gp, held.measurements, held.poses) | {"total": len(set(held.poses.tolist())), "poses": True}

@@ -1,0 +1,31 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..options import filenames, shared
+
+
+def run(
+    maps: Annotated[list[Path], typer.Argument(metavar="MAPS...", help="Map files with the same kernel.")],
+    output: shared.NewMap,
+    memory_limit: shared.MemoryLimit = 4,
+    device: shared.Device = "cpu",
+) -> None:
+    """Combine maps into the map of all their measurements.
+
+    They need the same kernel and coordinates: build the later ones with `localgrid map --like FIRST`.
+    Occupancy maps need the same --resolution.
+    """
+    filenames.check_map_output(output, [])
+
+    from ...io.atomic import locked
+    from ...io.survey import SCORES, check_distinct
+    from ..maps import merging, steps
+
+    check_distinct(maps)
+    with locked(output):  # it may be one of the maps
+        gp = merging.merged(maps, memory_limit, device)
+        gp.metadata.pop(SCORES, None)
+        steps.solve(gp)
+        steps.write(gp, output)

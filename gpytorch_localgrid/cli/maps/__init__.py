@@ -1,0 +1,1 @@
+"""Steps on any map: opening, filling, merging, asking and describing it."""

@@ -1,0 +1,29 @@
+"""The rows of tables into a map that exists, and the map back into its file."""
+
+from pathlib import Path
+from typing import Any
+
+from ..._errors import MapSizeError
+from ...io.survey import SCORES, checked_labels
+from ...io.survey_files import SurveyFiles
+from ...models.surveys.surveying import check_trend
+from . import measurements, scanning, steps
+
+
+def add_values(gp: Any, survey: SurveyFiles, map_file: Path) -> None:
+    try:
+        for batch in measurements.batches(survey):
+            check_trend(gp, batch.measurements)
+            steps.add(gp, batch, solved=False)
+        steps.solve(gp)
+    except MapSizeError as error:
+        raise ValueError(f"{error} update takes --memory-limit; other changes need a new `localgrid map`.") from None
+    gp.metadata.pop(SCORES, None)
+    steps.write(gp, map_file)
+
+
+def add_labels(gp: Any, survey: SurveyFiles, map_file: Path) -> None:
+    paths = [table.path for table in survey.tables]
+    for batch in checked_labels(measurements.batches(survey), paths, survey.reading.columns.targets[0]):
+        scanning.add_labels(gp, batch)
+    scanning.finish(gp, map_file)

@@ -1,0 +1,76 @@
+"""Several map files as one map, with the reason and a remedy if they do not fit together."""
+
+from pathlib import Path
+from typing import Any
+
+from ..._errors import MapSizeError
+from ...io.map_file import load_map
+from ...io.survey import COLUMNS, Columns
+from ...models.coupled.magnetic_field_gp import MagneticFieldGP
+from ...models.coupled.noisy_input_map import NoisyInputMap
+from ...models.gmrf.gmrf import GMRF
+from ...models.occupancy.occupancy_map import OccupancyMap
+from ...models.pitc.online_pitc import OnlinePITC
+from . import steps
+
+
+def merged(maps: list[Path], memory_limit: float, device: str) -> Any:
+    gp = load_map(maps[0]).to(steps.usable_device(device))
+    gp.memory_limit = memory_limit * 1e9
+    for path in maps[1:]:
+        other = load_map(path)
+        occupancy = isinstance(gp, OccupancyMap)
+        if occupancy != isinstance(other, OccupancyMap):
+            cells, field = (maps[0], path) if occupancy else (path, maps[0])
+            raise ValueError(f"{cells} is an occupancy map and {field} maps a field, so they cannot be merged.")
+        remedy = (_check_occupancy if occupancy else _check_fields)(gp, other, maps[0], path)
+        try:
+            gp.merge(other)
+        except MapSizeError as error:
+            if occupancy:
+                raise ValueError(f"{str(error).partition(' Memory follows')[0]} Raise --memory-limit.") from None
+            raise ValueError(f"{error} merge takes --memory-limit; other changes need a new `localgrid map`.") from None
+        except ValueError as error:
+            # That advice is for Python.
+            fault = str(error).partition(" Start the second")[0].partition(" Build both")[0]
+            raise ValueError(f"{maps[0]} and {path}: {fault} {remedy}") from None
+    return gp
+
+
+def _check_fields(gp: Any, other: Any, first: Path, second: Path) -> str:
+    """Returns the remedy for whatever else keeps them apart."""
+    if COLUMNS in gp.metadata and COLUMNS in other.metadata:
+        mine, theirs = _described(Columns.of(gp)), _described(Columns.of(other))
+        if mine.casefold() != theirs.casefold():
+            raise ValueError(f"{first} maps {mine}, but {second} maps {theirs}. Build one with --like the other.")
+    remedy = f"Build the second with: localgrid map --like {first}"
+    if isinstance(gp, OnlinePITC):
+        remedy = "Build both in Python, with the same kernel, mean and support set."
+    kinds: dict[type, str] = {OnlinePITC: "a support set", MagneticFieldGP: "a curl-free kernel"}
+    kinds |= {GMRF: "a Matern kernel", NoisyInputMap: "uncertain positions"}
+    for kind, feature in kinds.items():
+        if isinstance(gp, kind) != isinstance(other, kind):
+            has, lacks = (first, second) if isinstance(gp, kind) else (second, first)
+            raise ValueError(f"{has} has {feature} and {lacks} does not, so they cannot be merged. {remedy}")
+    return remedy
+
+
+def _described(columns: Columns) -> str:
+    inputs = [name + " (dates)" * (name in columns.dates) for name in columns.inputs]
+    return f"{', '.join(columns.targets)} over {', '.join(inputs)}"
+
+
+def _check_occupancy(gp: Any, other: Any, first: Path, second: Path) -> str:
+    """Likewise."""
+    remedy = f"Add the second one's scans with: localgrid update {first} SCANS"
+    if gp.num_points and other.num_points and (mine := gp._shape()[0]) != (theirs := other._shape()[0]):
+        raise ValueError(f"{first} is {mine}-D and {second} is {theirs}-D, so they cannot be merged.")
+    if type(gp) is not type(other):
+        kinds = f"{first} is an {type(gp).__name__} and {second} an {type(other).__name__}"
+        raise ValueError(f"{kinds}, so they cannot be merged. {remedy}")
+    if gp.resolution != other.resolution:
+        raise ValueError(
+            f"{first} has a resolution of {gp.resolution} and {second} of {other.resolution}, so they cannot be "
+            f"merged. Build the second again with --resolution {gp.resolution}."
+        )
+    return remedy

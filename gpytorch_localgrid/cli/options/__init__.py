@@ -1,0 +1,1 @@
+"""Options that the commands share, and the reading of their values."""

@@ -1,0 +1,1 @@
+"""The steps of `localgrid slam` and `localgrid localize`."""
