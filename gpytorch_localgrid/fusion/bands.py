@@ -161,9 +161,8 @@ class Bands:
     def _check_size(self, measurements: int, sites: int, kept: float = 0) -> None:
         entries = 3 * measurements**2 + 6 * measurements * sites + 16 * sites**2 + 6 * COLUMNS * (measurements + sites)
         if (needed := 8 * entries + kept) > self._problem.memory_limit:
-            parts = [f"{measurements:,} measurements"] * bool(measurements) + [f"overlaps of {sites:,} points"] * bool(
-                sites
-            )
+            parts = [f"{measurements:,} measurements"] if measurements else []
+            parts += [f"overlaps of {sites:,} points"] if sites else []
             raise MapSizeError(
                 f"A dense submap with {' and '.join(parts)} would take about {format_bytes(needed)}, and the memory "
                 f"limit is {format_bytes(self._problem.memory_limit)}. Use sub_gmrf_bf for a Matern kernel, or a "

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, Self, TypeVar
 
+import numpy as np
 import torch
 from linear_operator import LinearOperator
 from linear_operator.utils.errors import NotPSDError
@@ -72,8 +73,15 @@ class Gaussian(ABC):
 
     def _indices(self, variables: Any) -> Tensor:
         """Chosen on the host, where one that is out of range raises an ordinary error."""
-        variables = variables.cpu() if isinstance(variables, Tensor) else variables
-        return torch.arange(len(self), device="cpu")[variables].reshape(-1).to(self._vector.device)
+        if not isinstance(variables, slice):
+            variables = np.atleast_1d(variables.detach().cpu() if isinstance(variables, Tensor) else variables)
+            if variables.ndim > 1 or (variables.size and variables.dtype.kind not in "iub"):
+                raise TypeError(
+                    "Variables are chosen by a slice, or by a flat list of integers or booleans, not by "
+                    f"{variables.dtype} values of shape {variables.shape}."
+                )
+            variables = variables if variables.size else slice(0)
+        return torch.from_numpy(np.arange(len(self))[variables].copy()).to(self._vector.device)
 
     def _other_form(self, name: str) -> tuple[Tensor, Tensor]:
         root = cholesky(self._matrix, name)

@@ -1,7 +1,6 @@
 """Join local maps of one data set: algorithm 4 and appendix H of Sun's thesis."""
 
-from collections.abc import Sequence
-from numbers import Integral
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import torch
@@ -29,10 +28,13 @@ def sequential_mapping(
     Returns:
         The mean and variance of every variable once, in order.
     """
+    _check_sequence(submaps, "submaps")
     overlaps = len(submaps) - 1
     if overlaps < 0:
         raise ValueError("submaps must hold at least one submap.")
-    counts: Any = [shared] * overlaps if isinstance(shared, Integral | float) else shared
+    counts: Any = shared if isinstance(shared, Sized) else [shared] * overlaps
+    if priors is not None:
+        _check_sequence(priors, "priors")
     for name, values in (("shared", counts), ("priors", priors)):
         if values is not None and len(values) != overlaps:
             raise ValueError(f"{name} must have an entry for each of the {overlaps} overlaps, not {len(values)}.")
@@ -66,3 +68,8 @@ def sequential_mapping(
         parts.append(torch.stack([submap.mean[start:], submap.variance[start:]]))
         following = submap.marginal(first(start))
     return Estimate(*torch.cat(parts[::-1], 1))
+
+
+def _check_sequence(values: Any, name: str) -> None:
+    if not (isinstance(values, Sized) and hasattr(values, "__getitem__")):
+        raise TypeError(f"{name} must be a list or another sequence of Gaussians, not a {type(values).__name__}.")

@@ -173,6 +173,20 @@ def test_the_blocks_follow_the_device(form, device):
     assert_same([part.cpu() for part in joined], (whole_mean, whole.diagonal()))
 
 
+def test_every_way_to_choose_variables(form):
+    gaussian = form(double([10, 11, 12]), torch.eye(3).double())
+    for variables, means in [
+        ((2, 0), [12, 10]),
+        (slice(None, None, -1), [12, 11, 10]),
+        (np.arange(2)[::-1], [11, 10]),
+        (torch.tensor([0, 1], dtype=torch.uint8), [10, 11]),
+        (torch.tensor([True, False, True]), [10, 12]),
+        (-1, [12]),
+        ([], []),
+    ]:
+        assert gaussian.marginal(variables).to_covariance().mean.tolist() == means
+
+
 PAIR = fusion.CovarianceForm([0, 0], [[2, 1], [1, 2]])
 TWINS = fusion.CovarianceForm([0, 0], [[1, 1], [1, 1]])
 REFUSALS = {
@@ -187,11 +201,17 @@ REFUSALS = {
     "indefinite noise": (lambda: fusion.correlated_fusion(PAIR, [0, 0], [[1, 2], [2, 1]]), NotPSDError, "noise"),
     "wide H": (lambda: fusion.correlated_fusion(PAIR, [0], 1, np.ones((1, 3))), ValueError, r"shape \(m, 2\)"),
     "index": (lambda: fusion.correlated_fusion(PAIR, [0], 1, [2]), IndexError, "out of bounds"),
+    "a row of H": (lambda: fusion.correlated_fusion(PAIR, [0, 0], 1, [0.5, 0.5]), TypeError, "not by float64"),
+    "fractions": (lambda: PAIR.marginal(np.array([0.5, 1.5])), TypeError, "integers or booleans"),
+    "no variables": (lambda: PAIR.marginal(None), TypeError, "integers or booleans"),
     "naive H": (lambda: fusion.naive_fusion(PAIR, [0, 0], 1, np.eye(2)), ValueError, "point by point"),
     "no overlap": (lambda: fusion.forward_update(PAIR, PAIR, 0), ValueError, "from 1 to 2"),
     "long overlap": (lambda: fusion.backward_update(PAIR, PAIR, 3), ValueError, "from 1 to 2"),
     "singular overlap": (lambda: fusion.forward_update(PAIR, TWINS, 2), NotPSDError, "shared variables"),
     "no submaps": (lambda: fusion.sequential_mapping([], 1, priors=None), ValueError, "at least one"),
+    "an iterator": (lambda: fusion.sequential_mapping(iter([PAIR]), 1, priors=None), TypeError, "submaps must be"),
+    "one prior": (lambda: fusion.sequential_mapping([PAIR] * 3, 2, priors=PAIR), TypeError, "priors must be a list"),
+    "no count": (lambda: fusion.sequential_mapping([PAIR] * 2, None, priors=None), ValueError, "from 1 to 2"),
     "few priors": (lambda: fusion.sequential_mapping([PAIR] * 3, 1, priors=[PAIR]), ValueError, "2 overlaps"),
     "wide prior": (lambda: fusion.sequential_mapping([PAIR] * 2, 1, priors=[PAIR]), ValueError, "1 shared"),
 }

@@ -169,6 +169,7 @@ REFUSALS = [
     ({"covar_module": "matern"}, TypeError, "GPyTorch kernel"),
     ({"covar_module": lg.LocalGridKernel(gpytorch.kernels.RBFKernel())}, TypeError, "base_kernel"),
     ({"covar_module": lg.WhittleMaternKernel(batch_shape=torch.Size([2]))}, ValueError, "one output"),
+    ({"covar_module": lg.CurlFreeKernel()}, ValueError, "one output, but the kernel couples 2"),
     ({"memory_limit": 100}, lg.MapSizeError, "would .*take about"),
 ]
 
