@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .block_bidiagonal import BlockBidiagonal, from_above, from_below, in_blocks
-from .structured import DirectLinearOperator, broadcast, from_start
+from .structured import DirectLinearOperator, broadcast, check_tensors, from_start
 
 # Narrower blocks would spend their time in Python.
 LEAST_BLOCK = 64
@@ -21,8 +21,8 @@ class BlockTridiagonalLinearOperator(DirectLinearOperator):
     Solves, log-determinants and roots are exact. They raise `NotPSDError` if the matrix is not positive definite.
 
     Args:
-        diagonal_blocks: (..., count, width, width), each symmetric with both triangles filled in, which is not
-            checked. Their gradients are symmetric too.
+        diagonal_blocks: (..., count, width, width), each symmetric with both triangles filled in. That is checked
+            unless `size` is given. Their gradients are symmetric too.
         lower_blocks: (..., count - 1, width, width). Block i couples block row i + 1 to block column i.
         size: the number of rows, if the last block is only partly used.
 
@@ -35,6 +35,7 @@ class BlockTridiagonalLinearOperator(DirectLinearOperator):
     """
 
     def __init__(self, diagonal_blocks: Tensor, lower_blocks: Tensor, *, size: int | None = None) -> None:
+        check_tensors(diagonal_blocks=diagonal_blocks, lower_blocks=lower_blocks)
         count, width = diagonal_blocks.shape[-3:-1] if diagonal_blocks.dim() > 2 else (0, 0)
         if diagonal_blocks.shape[-1:] != (width,) or lower_blocks.shape[-3:] != (count - 1, width, width):
             raise ValueError(
@@ -44,6 +45,8 @@ class BlockTridiagonalLinearOperator(DirectLinearOperator):
         self._length = count * width if size is None else size
         if not (count - 1) * width < self._length <= count * width:
             raise ValueError(f"With {count} blocks of width {width}, a size of {size} does not end in the last block.")
+        if size is None:  # copies and the library's own matrices give it, and are spared the cost
+            _check_symmetric(diagonal_blocks)
         super().__init__(*broadcast((diagonal_blocks, 3), (lower_blocks, 3)), size=self._length)
 
     @classmethod
@@ -54,6 +57,7 @@ class BlockTridiagonalLinearOperator(DirectLinearOperator):
             bands: (..., bandwidth + 1, n), where ``bands[..., k, j]`` is the entry in row j + k and column j.
             block_size: at least the bandwidth. By default that, or 64 if it is less.
         """
+        check_tensors(bands=bands)
         if bands.dim() < 2 or not 0 < bands.shape[-2] <= bands.shape[-1]:
             raise ValueError(f"bands must have shape (..., bandwidth + 1, n), not {tuple(bands.shape)}.")
         bandwidth, size = bands.shape[-2] - 1, bands.shape[-1]
@@ -192,6 +196,12 @@ class BlockTridiagonalLinearOperator(DirectLinearOperator):
             diagonal.append(torch.cholesky_inverse(root) - gain.mT @ lower[-1])
         below = torch.stack(lower[::-1], -3) if lower else self.lower_blocks
         return type(self)(torch.stack(diagonal[::-1], -3), below, **self._kwargs)
+
+
+def _check_symmetric(blocks: Tensor) -> None:
+    """Solves read one triangle and products both, so they would silently disagree."""
+    if blocks.numel() and (blocks - blocks.mT).abs().max() > 1e-3 * blocks.abs().max():
+        raise ValueError("diagonal_blocks must be symmetric, with both of their triangles filled in.")
 
 
 def from_entries(

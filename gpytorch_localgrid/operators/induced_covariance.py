@@ -61,10 +61,9 @@ class InducedCovariance(DirectLinearOperator):
         return self._weight_space().solve(rhs.double()).to(self.dtype)
 
     def _forms_and_determinant(self, rhs: Tensor | None, logdet: bool) -> tuple[Tensor | None, Tensor | None]:
-        forms, determinant = self._weight_space().forms_and_determinant(None if rhs is None else rhs.double(), logdet)
-        return None if forms is None else forms.to(self.dtype), None if determinant is None else determinant.to(
-            self.dtype
-        )
+        results = self._weight_space().forms_and_determinant(None if rhs is None else rhs.double(), logdet)
+        forms, determinant = (None if part is None else part.to(self.dtype) for part in results)
+        return forms, determinant
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         fields = self._basis._matmul(self._prior.inverse_samples(num_samples).movedim(0, -1)).movedim(-1, 0)

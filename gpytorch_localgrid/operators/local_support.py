@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .block_tridiagonal import BlockTridiagonalLinearOperator
 from .induced_covariance import InducedCovariance
-from .structured import StructuredLinearOperator, broadcast, from_start
+from .structured import StructuredLinearOperator, broadcast, check_tensors, from_start
 
 
 class LocalSupportLinearOperator(StructuredLinearOperator):
@@ -30,6 +30,7 @@ class LocalSupportLinearOperator(StructuredLinearOperator):
     """
 
     def __init__(self, values: Tensor, indices: Tensor, *, num_columns: int) -> None:
+        check_tensors(values=values, indices=indices)
         if values.dim() < 2 or values.shape[-2:] != indices.shape[-2:] or indices.dtype != torch.long:
             raise ValueError(
                 "values must have shape (..., n, entries), and indices the same with dtype torch.long, "
@@ -57,8 +58,10 @@ class LocalSupportLinearOperator(StructuredLinearOperator):
             raise ValueError(
                 f"precision must be a BlockTridiagonalLinearOperator with {self._width} rows; see its from_banded."
             )
-        prior = InducedCovariance(self.values.new_zeros(1), self, precision)
-        return prior.add_diagonal(torch.as_tensor(noise, dtype=self.dtype, device=self.device))
+        noise = torch.as_tensor(noise, dtype=self.dtype, device=self.device)
+        if not ((noise >= 0) & noise.isfinite()).all():
+            raise ValueError("noise is a variance, so it must be finite and not negative.")
+        return InducedCovariance(self.values.new_zeros(1), self, precision).add_diagonal(noise)
 
     def _size(self) -> torch.Size:
         return torch.Size((*self.values.shape[:-1], self._width))

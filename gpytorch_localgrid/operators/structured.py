@@ -19,6 +19,12 @@ def broadcast(*parts: tuple[Any, int]) -> list[Any]:
     return [part if part.shape == size else part.expand(size) for (part, _), size in zip(parts, wanted, strict=True)]
 
 
+def check_tensors(**named: Any) -> None:
+    for name, value in named.items():
+        if not isinstance(value, Tensor):
+            raise TypeError(f"{name} must be a tensor, not a {type(value).__name__}. Use torch.as_tensor.")
+
+
 def from_start(index: Tensor, size: int) -> Tensor:
     """Row or column numbers, with the negative ones counted from the end."""
     if ((index < -size) | (index >= size)).any():

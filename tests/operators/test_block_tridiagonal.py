@@ -93,5 +93,11 @@ def test_bad_arguments_are_named():
         make(blocks, blocks[1:], size=4)
     with pytest.raises(ValueError, match="bandwidth, 3"):
         make.from_banded(torch.ones(4, 10), block_size=2)
+    with pytest.raises(ValueError, match="symmetric"):
+        make((blocks + 0.5).tril(), blocks[1:])
+    with pytest.raises(TypeError, match="lower_blocks must be a tensor"):
+        make(blocks, blocks[1:].numpy())
+    with pytest.raises(TypeError, match="bands must be a tensor"):
+        make.from_banded([[1.0, 1.0]])
     with pytest.raises(NotPSDError, match="block 1"):
         make(blocks, 2 * blocks[1:]).logdet()

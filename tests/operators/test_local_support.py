@@ -86,6 +86,10 @@ def test_what_cannot_be_solved_is_named():
     x = torch.tensor([0.5, 2.5])
     with pytest.raises(ValueError, match="noise"):
         hats(x, 4).covariance().logdet()
+    with pytest.raises(ValueError, match="not negative"):
+        hats(x, 4).covariance(-1.0)
+    with pytest.raises(TypeError, match="values must be a tensor"):
+        lg.LocalSupportLinearOperator([[1.0]], torch.tensor([[0]]), num_columns=1)
     with pytest.raises(IndexError, match="0 to 2"):
         hats(x, 3) @ torch.ones(3)
     with pytest.raises(ValueError, match="from_banded"):
