@@ -31,6 +31,7 @@ class CurlFreeKernel(Kernel):
         """The (..., n d, m d) covariance between (..., n, d) and (..., m, d) points, or with `diag` its diagonal."""
         if params.get("last_dim_is_batch"):
             raise NotImplementedError("A CurlFreeKernel takes no last_dim_is_batch.")
+        x1, x2 = (x if x.is_floating_point() else x.to(self.dtype) for x in (x1, x2))
         curvature = self.lengthscale.to(x1).pow(-2).expand(*self.lengthscale.shape[:-1], x1.shape[-1])
         if diag:
             return gradient_blocks(x1 - x2, curvature).diagonal(dim1=-2, dim2=-1).flatten(-2)

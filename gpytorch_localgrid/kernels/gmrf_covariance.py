@@ -14,9 +14,10 @@ from ..models.hyperparameters import show
 from ..operators.gradients import Piece, summed
 from ..spde.fields import Field, fields_of
 from ..spde.lattice_domain import LatticeDomain
+from ..spde.space import expand
 from ..spde.spacing import longest_length
 from .gmrf_layout import Layout
-from .gmrf_space import GMRFSpace, NodePrior, expand, project
+from .gmrf_space import GMRFSpace, NodePrior, project
 from .point_covariance import PointCovariance
 
 

@@ -11,7 +11,7 @@ from ..operators.weight_space import WeightSpace
 from ..sparse.pattern import Factor
 from ..spde.elements import Domain
 from ..spde.fields import Field
-from ..spde.space import CHUNK, Prior, Space, factorise, logdet, lower_triangle
+from ..spde.space import CHUNK, Prior, Space, expand, factorise, logdet, lower_triangle
 from .gmrf_layout import Layout
 
 
@@ -36,16 +36,8 @@ class NodePrior:
         return implicit_solution(self.factors.colour(white), lambda w: -self.product(w) / 2, self.factors.solve)
 
 
-def expand(nodes: Tensor, hats: Tensor, weights: Tensor) -> Tensor:
-    """B W, for the (n, k) nodes and values of the hat functions at n points."""
-    total = weights.new_zeros(len(nodes), weights.shape[1])
-    for rows, own in zip(nodes.T, hats.T, strict=True):
-        total = total + own[:, None] * weights[rows]
-    return total
-
-
 def project(nodes: Tensor, hats: Tensor, values: Tensor, size: int) -> Tensor:
-    """B^T Y."""
+    """B^T Y, the transpose of `expand`."""
     total = values.new_zeros(size, values.shape[1])
     for rows, own in zip(nodes.T, hats.T, strict=True):
         total.index_add_(0, rows, own[:, None] * values)

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import gpytorch
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -66,7 +67,8 @@ class GraphKernel(gpytorch.kernels.Kernel):
 
 
 def read_graph(values: Any, name: str) -> Tensor:
-    weights = as_tensor(values, name).detach().double()
+    values = values.toarray() if scipy.sparse.issparse(values) else values
+    weights = as_tensor(values, name).detach().to_dense().double()
     if weights.dim() != 2 or weights.shape[0] != weights.shape[1] or not len(weights):
         raise ValueError(f"{name} must be a square matrix with a row for each node, not {tuple(weights.shape)}.")
     if not (weights.isfinite() & (weights >= 0)).all():

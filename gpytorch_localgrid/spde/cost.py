@@ -30,9 +30,8 @@ def solve_bytes(shapes: list[list[float]], fields: list[Field], loops: int = 0) 
         return blocks + (700 + _level_bytes(fields[0])) * sum(nodes) + 190 * entries
     fronts, side = thickness**2 * most * 1.25**loops, min(2 * across, math.sqrt(most)) * 1.6**loops
     factor = 135 * fronts * max(math.log2(side) - 5, 0) + 450 * sum(nodes)
-    batches = 460 * min(
-        fronts, 2 * (thickness * side) ** 2, 7e5
-    )  # working space, which stops growing once the work is done in parts
+    # Working space, which stops growing once the work is done in parts.
+    batches = 460 * min(fronts, 2 * (thickness * side) ** 2, 7e5)
     bands = 330 * max(
         max(own) * (5 if field.rotated else 3) ** field.order for own, field in zip(shapes, fields, strict=True)
     )

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .elements import Domain
 from .fields import Field
-from .space import Prior, Space, factorise, lower_triangle
+from .space import Prior, Space, expand, factorise, lower_triangle
 
 
 class Design:
@@ -28,10 +28,10 @@ class Design:
 
     def expand(self, weights: Tensor) -> Tensor:
         """B W."""
-        return sum(own[:, None] * weights[nodes] for own, nodes in zip(self.weights.T, self.nodes.T, strict=True))  # type: ignore[return-value]
+        return expand(self.nodes, self.weights, weights)
 
     def project(self, values: Tensor) -> Tensor:
-        """B^T Y."""
+        """B^T Y, without gradients. For the few columns of a fit, one at a time is the fastest."""
         total = values.new_zeros(values.shape[1], self.space.size)
         for row, column in zip(total, values.T, strict=True):
             row.index_add_(0, self.nodes.flatten(), (self.weights * column[:, None]).flatten())
@@ -87,7 +87,7 @@ class Likelihood:
                     values = torch.zeros_like(base).index_add_(0, places, each.power(other, 1) - base)
                     pushes[:, column] = pattern.product(values, weights)
             gains = torch.stack([other.forcing / field.forcing - 1 for other in moved])
-            parts.append(weights[:, None] * gains - field.order * self._prior._factors[number].solve(pushes))
+            parts.append(weights[:, None] * gains - field.order * self._prior.factors[number].solve(pushes))
         noises = torch.stack([noise + design.domain.unresolved(design.points, fields) for fields, noise in nearby], 1)
         return design.expand(torch.cat(parts)) + (noises - self._noise[:, None]) * self.scaled_errors[:, None]
 

@@ -89,6 +89,9 @@ class WhittleMaternKernel(Kernel):
         """The (..., n, m) covariance between (..., n, d) and (..., m, d) points, or with `diag` its diagonal."""
         if params.get("last_dim_is_batch"):
             raise NotImplementedError("A WhittleMaternKernel takes no last_dim_is_batch. Use a batch_shape.")
+        # GPyTorch checks this only in debug mode, which importing BoTorch turns off.
+        if self.ard_num_dims not in (None, 1, x1.shape[-1]):
+            raise ValueError(f"The kernel has {self.ard_num_dims} lengthscales, but the points are {x1.shape[-1]}-D.")
         # Points are subtracted before they are turned or scaled, so neither a far origin nor an outlier rounds them.
         columns = zip(x1.unbind(-1), x2.unbind(-1), strict=True)
         offsets = [one[..., None] - (other[..., None] if diag else other[..., None, :]) for one, other in columns]

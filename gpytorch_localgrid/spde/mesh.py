@@ -68,7 +68,7 @@ class MeshDomain(Domain):
         """
         triangles, size = self.triangles, len(self.vertices)
         stiffness = np.square(triangles.slopes @ np.array(field.axes.tolist())).sum(-1) * triangles.areas[:, None]
-        mass = np.bincount(triangles.corners.ravel(), np.repeat(triangles.areas / 3, 3), size)
+        mass = triangles.masses()
         ratios = 1 + np.bincount(triangles.corners.ravel(), stiffness.ravel(), size) / mass
         diagonal = mass * ratios**field.order * (field.variance / field.forcing).item()
         squares = np.unique(np.floor(triangles.vertices / field.lengths.tolist()) @ [1, 1j], return_inverse=True)[1]
@@ -126,8 +126,7 @@ class Mesh(Elements):
         return values[self._tensor(np.flatnonzero(rows >= columns))]
 
     def mass(self) -> Tensor:
-        triangles = self._triangles
-        return self._tensor(np.bincount(triangles.corners.ravel(), np.repeat(triangles.areas / 3, 3), self.size))
+        return self._tensor(self._triangles.masses())
 
     def overlaps(self, other: "Mesh") -> Pairs:
         return self._entries(1)

@@ -107,6 +107,14 @@ class Space:
         return found
 
 
+def expand(nodes: Tensor, hats: Tensor, weights: Tensor) -> Tensor:
+    """B W, for the (n, k) nodes and values of the hat functions at n points."""
+    total = weights.new_zeros(len(nodes), weights.shape[1])
+    for rows, own in zip(nodes.T, hats.T, strict=True):
+        total = total + own[:, None] * weights[rows]
+    return total
+
+
 def lower_triangle(nodes: Tensor) -> tuple[Tensor, Tensor]:
     """The rows and columns of that of a block among (n, k) nodes."""
     one, other = torch.tril_indices(nodes.shape[1], nodes.shape[1], device=nodes.device)
@@ -114,19 +122,23 @@ def lower_triangle(nodes: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Prior:
-    """The factorised prior. Q is a product of K's, and a factor of K costs a fraction of one of Q."""
+    """The factorised prior. Q is a product of K's, and a factor of K costs a fraction of one of Q.
+
+    Attributes:
+        factors: of each field's K.
+    """
 
     def __init__(self, space: Space, fields: list[Field]) -> None:
         self._space, self._fields, self._values = space, fields, []
         for each, field, (pattern, places, _) in zip(space.elements, fields, space.operators, strict=True):
             self._values.append(field.axes.new_zeros(len(pattern)).index_add_(0, places, each.power(field, 1)))
-        self._factors = [
+        self.factors = [
             factorise(plan, values) for (*_, plan), values in zip(space.operators, self._values, strict=True)
         ]
 
     def logdet(self) -> Tensor:
         """log |Q|. It is differentiable."""
-        parts = zip(self._space.elements, self._fields, self._space.operators, self._factors, self._values, strict=True)
+        parts = zip(self._space.elements, self._fields, self._space.operators, self.factors, self._values, strict=True)
         terms = [
             field.order * logdet(pattern, factor, values)
             - (field.order - 1) * each.mass().log().sum()
@@ -158,4 +170,4 @@ class Prior:
 
     def _parts(self, columns: Tensor) -> list[tuple[Elements, Field, Factor, Tensor]]:
         parts = columns.split([each.size for each in self._space.elements])
-        return list(zip(self._space.elements, self._fields, self._factors, parts, strict=True))
+        return list(zip(self._space.elements, self._fields, self.factors, parts, strict=True))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,12 +34,13 @@ class LatticeOptions(NamedTuple):
         def per_axis(name: str, given: Any, lengths: tuple[int, ...]) -> tuple[Any, ...]:
             values = np.array(given.tolist() if hasattr(given, "tolist") else given, object).ravel().tolist()
             numbers = [value for value in values if value is not None or name == "spacing"]
-            if len(values) not in lengths or not all(isinstance(v, int | float) and 0 < v < math.inf for v in numbers):
+            positive = all(isinstance(value, Real) and 0 < float(value) < math.inf for value in numbers)
+            if len(values) not in lengths or not positive:
                 wanted = "one positive number, or one" if name == "spacing" else "a positive number or None"
                 raise ValueError(f"{name} must be {wanted} for each of the {dims} axes, in their units, not {given!r}.")
             return tuple(value and float(value) for value in values) * (dims // len(values))
 
-        if not (isinstance(padding, int | float) and 0 <= padding <= 100):
+        if not (isinstance(padding, Real) and 0 <= float(padding) <= 100):
             raise ValueError(f"padding is in lengthscales and must be between 0 and 100, not {padding!r}.")
         return cls(
             None if spacing is None else per_axis("spacing", spacing, (1, dims)),

@@ -53,6 +53,10 @@ class Triangles:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_finder"}
 
+    def masses(self) -> np.ndarray:
+        """Each vertex's share of the area: a third of each triangle that it belongs to."""
+        return np.bincount(self.corners.ravel(), np.repeat(self.areas / 3, 3), len(self.vertices))
+
     def find(self, points: np.ndarray) -> np.ndarray:
         """The triangle of each point, or -1. A point on the boundary is inside, however it was rounded."""
         cells = self._finder(points[:, 0], points[:, 1]).astype(np.int64)

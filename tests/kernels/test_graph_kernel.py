@@ -1,6 +1,7 @@
 import math
 
 import pytest
+import scipy.sparse
 import torch
 
 import gpytorch_localgrid as lg
@@ -34,6 +35,11 @@ def test_it_is_a_function_of_the_laplacian(adjacency, nu):
         torch.testing.assert_close(found, dense * scale * scale[:, None])
     torch.testing.assert_close(kernel(NODES, diag=True), torch.ones(2, 12, dtype=torch.float64))
     assert torch.autograd.grad(kernel(NODES).to_dense().sum(), kernel.raw_lengthscale)[0].min() > 0
+
+
+def test_a_sparse_adjacency_gives_the_same_kernel(adjacency):
+    for sparse in (adjacency.to_sparse(), scipy.sparse.csr_array(adjacency.numpy())):
+        assert torch.equal(lg.GraphKernel(sparse)(NODES).to_dense(), lg.GraphKernel(adjacency)(NODES).to_dense())
 
 
 def test_an_online_map_of_a_graph(adjacency):

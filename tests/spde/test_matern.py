@@ -1,5 +1,6 @@
 import unittest
 
+import gpytorch
 import numpy as np
 import pytest
 import torch
@@ -95,3 +96,9 @@ def test_refusals():
         lg.WhittleMaternKernel(rotated=True, ard_num_dims=3)
     with pytest.raises(ValueError, match="rotated=True"):
         lg.WhittleMaternKernel().angle = 1.0
+
+
+@pytest.mark.parametrize("dims", [1, 3])
+def test_a_rotated_kernel_takes_two_columns_without_debug_mode_too(dims):
+    with gpytorch.settings.debug(False), pytest.raises(ValueError, match=f"2 lengthscales, but .* {dims}-D"):
+        lg.WhittleMaternKernel(rotated=True)(torch.rand(4, dims)).to_dense()
