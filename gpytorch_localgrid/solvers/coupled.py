@@ -1,6 +1,8 @@
 """Solve a `CoupledStore` for all its right-hand sides: conjugate gradients, preconditioned by overlapping windows.
 
-Gradients tie a potential together over long distances, so unlike in `batch.py` no solve of a part is final.
+Gradients tie a potential together over long distances, so unlike in `batch.py` no solve of a part is final. The
+iteration differs too: each right-hand side stops on its own, and the preconditioner multiplies in float32, which
+takes the flexible form of the step.
 """
 
 from collections.abc import Callable

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import torch
@@ -37,8 +38,11 @@ class LocalPrediction:
     def __post_init__(self) -> None:
         for name in ("window_radius", "basis_radius"):
             value = getattr(self, name)
-            if value is not None and not 0 < value < math.inf:
-                raise ValueError(f"{name} must be a positive number of lengthscales, not {value}.")
+            if value is None and name == "basis_radius":
+                continue
+            if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+                raise ValueError(f"{name} must be a positive number of lengthscales, not {value!r}.")
+            object.__setattr__(self, name, float(value))  # NumPy's numbers could not be saved
 
 
 def published_basis(profile: KernelProfile, steps: np.ndarray, settings: LocalPrediction) -> TruncatedKernelBasis:

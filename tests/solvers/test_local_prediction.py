@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from gpytorch import kernels
@@ -49,7 +50,7 @@ def test_its_mean_is_further_from_the_exact_gp_than_the_default():
 
 
 def test_it_saves_and_merges_but_has_no_joint_covariance(tmp_path):
-    x, settings = uniform(100, [20.0]), lg.LocalPrediction(2.5)
+    x, settings = uniform(100, [20.0]), lg.LocalPrediction(np.float32(2.5))
     first, second, whole = (
         rbf_map(prediction=settings).update(x[rows], x[rows, 0].sin())
         for rows in (slice(50), slice(50, None), slice(None))
@@ -61,7 +62,8 @@ def test_it_saves_and_merges_but_has_no_joint_covariance(tmp_path):
 
 
 def test_radii_that_cannot_work_are_refused():
-    with pytest.raises(ValueError, match="positive"):
-        lg.LocalPrediction(-1)
+    for radius in (-1, None, "3"):
+        with pytest.raises(ValueError, match="positive"):
+            lg.LocalPrediction(radius)
     with pytest.raises(ValueError, match="too many nodes"):
         rbf_map(prediction=lg.LocalPrediction(30)).update([[0.0, 0.0]], [1.0])
