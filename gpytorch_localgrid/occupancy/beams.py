@@ -7,8 +7,8 @@ import numpy as np
 
 from .._compiled import jit
 
-# Real poses are stored with few digits, or come from a tracker that lets them drift from a rotation.
-_RIGID = 1e-2
+# Real poses are stored with few digits, or drift from a rotation in a tracker. Those of 7-Scenes are off by 4e-4.
+POSE_TOLERANCE = 1e-2
 
 
 class Beams(NamedTuple):
@@ -17,6 +17,11 @@ class Beams(NamedTuple):
     origin: np.ndarray  # (d,)
     vectors: np.ndarray  # (n, d), from the origin to each return
     silent: np.ndarray  # (m, d), the directions of beams that met nothing
+
+
+def is_rotation(matrix: np.ndarray) -> bool:
+    """Whether a finite square matrix neither scales, shears nor mirrors."""
+    return np.abs(matrix @ matrix.T - np.eye(len(matrix))).max() <= POSE_TOLERANCE and np.linalg.det(matrix) > 0
 
 
 def pose_parts(pose: np.ndarray, dims: int) -> tuple[np.ndarray, np.ndarray]:
@@ -32,7 +37,7 @@ def pose_parts(pose: np.ndarray, dims: int) -> tuple[np.ndarray, np.ndarray]:
     if len(pose) > dims and np.abs(pose[dims] - np.eye(dims + 1)[dims]).max() > 1e-6:
         raise ValueError(f"The last row of pose must be zeros and a one, not {pose[dims].tolist()}. Is it transposed?")
     rotation = pose[:dims, :dims]
-    if np.abs(rotation @ rotation.T - np.eye(dims)).max() > _RIGID or np.linalg.det(rotation) < 0:
+    if not is_rotation(rotation):
         raise ValueError("pose must be a rotation and a translation, but it scales, shears or mirrors.")
     return np.ascontiguousarray(rotation), pose[:dims, dims]
 

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from itertools import product
-from typing import NamedTuple
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -78,16 +79,19 @@ class OccupancyGrid:
     state: Tensor
     information: Tensor
 
-    def centres(self, mask: Tensor | None = None) -> Tensor:
+    def centres(self, mask: Any = None) -> Tensor:
         """The (n, d) float64 positions of some cells.
 
         Args:
             mask: booleans of the grid's shape, such as ``grid.state == lg.CellState.OCCUPIED``. By default all cells.
         """
         mask = torch.ones_like(self.state, dtype=torch.bool) if mask is None else mask
+        mask = mask if isinstance(mask, Tensor) else torch.from_numpy(np.array(mask))
+        if mask.dtype != torch.bool:
+            raise TypeError(f"The mask must hold booleans, such as grid.state == lg.CellState.FREE, not {mask.dtype}.")
         if mask.shape != self.state.shape:
             raise ValueError(f"The mask must have the grid's shape {tuple(self.state.shape)}, not {tuple(mask.shape)}.")
-        return _centres(mask.nonzero(), self.origin, self.resolution)
+        return _centres(mask.nonzero().to(self.state.device), self.origin, self.resolution)
 
     def frontiers(self, min_cells: int = 5) -> list[Frontier]:
         """Where open space meets unseen space, the largest first.
@@ -96,6 +100,8 @@ class OccupancyGrid:
             min_cells: frontiers of fewer cells are left out, and so are unseen pockets with fewer cells than a square
                 or cube of that side has. Those lie between the beams of a sparse scan.
         """
+        if not (isinstance(min_cells, Integral) and min_cells >= 0):
+            raise ValueError(f"min_cells must be a whole number of cells, not {min_cells!r}.")
         state, dims = self.state.cpu().numpy(), self.state.dim()
         pockets, _ = ndimage.label(state == CellState.UNSEEN)
         large = np.bincount(pockets.ravel()) >= min_cells**dims

@@ -116,3 +116,14 @@ def test_a_closed_room_has_no_frontier_and_an_open_side_has_one(gp):
 def test_a_bad_question_is_named(gp, use, message):
     with pytest.raises((ValueError, lg.MapSizeError), match=message):
         use(gp)
+
+
+def test_a_grid_takes_any_mask_of_booleans_and_refuses_other_choices(gp):
+    grid = gp.grid()
+    walls = grid.state == lg.CellState.OCCUPIED
+    assert torch.equal(grid.centres(walls.numpy()), grid.centres()[walls.flatten()])
+    for mask in (grid.probability, grid.state, lg.CellState.OCCUPIED):
+        with pytest.raises(TypeError, match="booleans"):
+            grid.centres(mask)
+    with pytest.raises(ValueError, match="min_cells"):
+        grid.frontiers(None)
