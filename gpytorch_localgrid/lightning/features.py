@@ -24,12 +24,12 @@ def extract(extractor: nn.Module | None, x: Any, device: torch.device) -> Any:
 
 
 @contextmanager
-def evaluating(extractor: nn.Module | None) -> Iterator[None]:
+def evaluating(network: nn.Module | None) -> Iterator[None]:
     """Without dropout or batch statistics."""
-    modes = [] if extractor is None else [(part, part.training) for part in extractor.modules()]
+    modes = [] if network is None else [(part, part.training) for part in network.modules()]
     try:
-        if extractor is not None:
-            extractor.eval()
+        if network is not None:
+            network.eval()
         yield
     finally:
         for part, mode in modes:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from numbers import Real
 from typing import Any
 
 import pytorch_lightning as pl
@@ -12,9 +11,13 @@ from torch import Tensor, nn
 from ..models.base_map import BaseMap
 from ..models.inputs import as_tensor
 from ..navigation.gp_localize import GPLocalize
-from ..navigation.motion import MotionModel
+from ..navigation.graph_motion import GraphMotion
+from ..navigation.inputs import read_seed, read_whole, warn_if_rounded
+from ..navigation.motion import MotionModel, check_motion
 from ..navigation.particles import Particles, moments
-from ..navigation.surveyed import SurveyedObservation, warn_if_rounded
+from ..navigation.surveyed import SurveyedObservation
+from ..navigation.surveyed_map import is_on_graph, least_lengthscale
+from .checks import check_precision, check_trainable, read_rates
 
 _WINDOW = 25  # steps that a gradient flows back through
 
@@ -35,7 +38,11 @@ class LocalizationModule(pl.LightningModule):
         seed: of the filters' random numbers.
 
     Attributes:
-        observation, motion: to pass to `GPLocalize` afterwards.
+        observation: the `SurveyedObservation`, to pass to `GPLocalize` afterwards.
+        motion: the motion model, likewise.
+
+    Raises:
+        ValueError: for an empty map, one of occupancy, or a map or motion on a graph.
     """
 
     observation: SurveyedObservation
@@ -46,31 +53,42 @@ class LocalizationModule(pl.LightningModule):
         lr: float = 0.05, num_particles: int = 300, seed: int = 0,
     ) -> None:  # fmt: skip
         super().__init__()
-        if not isinstance(lr, Real) or not 0 <= lr < math.inf:
-            raise ValueError(f"lr must be a finite number that is not negative, not {lr!r}.")
-        self.save_hyperparameters("lr", "num_particles", "seed")
+        check_motion(motion)
+        settings = read_rates(lr=lr)
+        settings |= {"num_particles": read_whole(num_particles, "num_particles", 1), "seed": read_seed(seed)}
+        self.save_hyperparameters(*settings)
+        self.hparams.update(settings)
         self.observation = fields if isinstance(fields, SurveyedObservation) else SurveyedObservation(fields)
         self.motion = motion
+        if isinstance(motion, GraphMotion) or is_on_graph(self.observation.gp):
+            raise ValueError(
+                "LocalizationModule scores a mean position, which the nodes of a graph do not have. Set the noise "
+                "with SurveyedObservation(gp, noise_std=...)."
+            )
 
     def setup(self, stage: str) -> None:
-        """This comes before the Trainer rounds the parameters to its precision."""
-        if self.trainer.precision in ("16-true", "bf16-true"):
-            raise ValueError(f"precision={self.trainer.precision!r} would round the runs to 16 bits. Use 32 or 64.")
+        """Refuse 16-bit precision."""
+        check_precision(self.trainer)
+
+    def on_fit_start(self) -> None:
+        """Refuse a module with nothing to train."""
+        check_trainable(self)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """A deviation is one number or one for each axis or field, and the checkpoint decides which."""
         for name, parameter in self.named_parameters():
             saved = checkpoint["state_dict"].get(name, parameter)
             sizes = (1, len(self.observation.noise_std)) if name == "observation.log_noise_std" else (saved.numel(),)
-            is_scale = name.split(".")[1].startswith("log_") and saved.dim() == parameter.dim() == 1
+            is_scale = name.rpartition(".")[2].startswith("log_") and saved.dim() == parameter.dim() == 1
             if is_scale and len(saved) != len(parameter) and len(saved) in sizes:
                 parameter.data, parameter.grad = saved.to(parameter, copy=True), None
 
     def configure_optimizers(self) -> Any:
+        """Adam over all parameters."""
         return torch.optim.Adam(self.parameters(), lr=self.hparams["lr"])
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        """Each window's gradient is taken as it ends, so memory does not grow with the run."""
+        """The run's mean loss. Gradients are taken every 25 steps, so memory does not grow with the run."""
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
         gradients, total, count = [torch.zeros_like(parameter) for parameter in parameters], 0.0, 0
         for losses, _ in self._windows(batch, self.global_step):
@@ -81,9 +99,11 @@ class LocalizationModule(pl.LightningModule):
         return total / count + sum(map(_with_gradient, parameters, gradients)) / count  # type: ignore[return-value]
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        """Log the run's ``val_loss`` and ``val_error``."""
         self._score(batch, "val")
 
     def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        """Log the run's ``test_loss`` and ``test_error``."""
         self._score(batch, "test")
 
     def _score(self, batch: Any, stage: str) -> None:
@@ -140,5 +160,5 @@ def _read_run(batch: Any, gp: BaseMap[Any]) -> tuple[Any, Any, Tensor, Tensor]:
     readings, truth = torch.column_stack([readings]), torch.column_stack([truth])
     if truth.shape[1] != gp._shape()[0] or truth.isinf().any() or readings.isinf().any() or truth.isnan().any(1).all():
         raise ValueError(f"A run needs a true position in {gp._shape()[0]}-D for some step, and no infinite numbers.")
-    warn_if_rounded(truth, precision, gp)
+    warn_if_rounded(truth, precision, least_lengthscale(gp))
     return start, controls, readings, truth

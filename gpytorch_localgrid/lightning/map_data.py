@@ -1,6 +1,6 @@
 """Measurements in memory, split and batched for a `MapModule`."""
 
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from ..models.fitting.patches import PATCH_SIZE, cut_patches
 from ..models.inputs import as_tensor
+from ..navigation.inputs import read_seed, read_whole
 from .batches import checked
 from .patch_loader import PatchLoader, PatchSampler, positions
 from .ranks import Ranks
@@ -20,12 +21,17 @@ class MapDataModule(pl.LightningDataModule):
     """Serves shuffled batches of neighbouring points, which say more about a kernel than scattered points do.
 
     Args:
-        x, y, noise: as for `LocalGridGP.update`. For a feature extractor, `x` may have any shape (n, ...); with more
-            than three columns its batches are plain random ones.
+        x: (n, d) points. For a feature extractor, any shape (n, ...); with more than three columns the batches are
+            plain random ones.
+        y: values, (n,) or (n, outputs).
+        noise: variances in place of the likelihood's: one, one per point, or one per point and output.
         validation: the share of the points to hold out at random, or other data as ``(x, y)`` or ``(x, y, noise)``.
             Points that are held out are not in the map. 0 turns validation off.
         batch_size: the most points in a batch.
         seed: chooses the points to hold out, and every epoch's batches.
+
+    Raises:
+        ValueError: if the shapes do not agree, a number is not finite, or no point is left for training.
     """
 
     def __init__(
@@ -33,10 +39,7 @@ class MapDataModule(pl.LightningDataModule):
         validation: float | tuple[Any, ...] = 0.1, batch_size: int = PATCH_SIZE, seed: int = 0,
     ) -> None:  # fmt: skip
         super().__init__()
-        for name, value, least in (("batch_size", batch_size, 1), ("seed", seed, 0)):
-            if not isinstance(value, Integral) or value < least:
-                raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-        self.batch_size, self._seed = int(batch_size), int(seed)
+        self.batch_size, self._seed = read_whole(batch_size, "batch_size", 1), read_seed(seed)
         data = _read("the data", x, y, noise)
         if isinstance(validation, tuple | list):
             self._training, held_out = data, _read_validation(validation, data, noise)
@@ -45,6 +48,7 @@ class MapDataModule(pl.LightningDataModule):
         self._validation = _neighbours_together(held_out)
 
     def train_dataloader(self) -> DataLoader:
+        """Batches of ``(x, y)`` or ``(x, y, noise)``, cut anew in each epoch. A checkpoint keeps its place."""
         if getattr(self.trainer, "overfit_batches", 0):  # Lightning would replace the sampler with a plain one
             return DataLoader(_neighbours_together(self._training), self.batch_size)
         ranks = Ranks(self.trainer.global_rank, self.trainer.world_size) if self.trainer else Ranks()
@@ -52,6 +56,7 @@ class MapDataModule(pl.LightningDataModule):
         return PatchLoader(self._training, batch_size=None, sampler=sampler)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
+        """The held-out points with neighbours together, or an empty list if there are none."""
         return DataLoader(self._validation, self.batch_size) if len(self._validation) else []
 
 

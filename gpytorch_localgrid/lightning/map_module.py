@@ -2,14 +2,12 @@
 
 import contextlib
 import dataclasses
-import math
-from numbers import Real
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 from gpytorch.distributions import MultivariateNormal
-from pytorch_lightning.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
+from pytorch_lightning.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy, Strategy
 from pytorch_lightning.utilities import CombinedLoader
 from torch import Tensor, nn
 
@@ -19,11 +17,11 @@ from ..models.inputs import as_tensor
 from ..models.local_grid_gp import LocalGridGP
 from . import checkpoints, features
 from .batches import located
+from .checks import check_network, check_precision, is_trainable, read_rates
 from .objective import batch_loss
 from .optimizer import RelativeAdam
 from .ranks import Ranks
 from .scores import Scores
-from .starting import is_trainable
 from .upkeep import Record, Upkeep
 
 # Per measurement. Steps shrink below this gradient, so that batches that say little do not make the values wander.
@@ -48,6 +46,10 @@ class MapModule(pl.LightningModule):
 
     Attributes:
         gp: after `fit`, the map of all the training points.
+
+    Raises:
+        TypeError: if `gp` is no `LocalGridGP`.
+        RuntimeError: in `fit`, if the map holds measurements that training did not put there.
     """
 
     def __init__(
@@ -58,9 +60,11 @@ class MapModule(pl.LightningModule):
         described: Any = gp  # what `load_from_checkpoint` passes, unless it is given a map
         self._constructed = isinstance(described, dict) and "modules" in described
         gp = checkpoints.construct(described) if self._constructed else gp
-        _check_arguments(gp, feature_extractor, lr=lr, feature_lr=feature_lr)
-        self.save_hyperparameters("lr", "feature_lr", "initialize")
-        self.hparams.update(lr=float(lr), feature_lr=float(feature_lr), initialize=bool(initialize))
+        _check_map(gp)
+        check_network(feature_extractor, "feature_extractor")
+        settings = read_rates(lr=lr, feature_lr=feature_lr) | {"initialize": bool(initialize)}
+        self.save_hyperparameters(*settings)
+        self.hparams.update(settings)
         self.gp, self.feature_extractor = gp.double(), feature_extractor
         # DDP, optimizers and the step counter all need a parameter, also when everything else is frozen.
         self._anchor = nn.Parameter(torch.zeros((), device=gp._device()))
@@ -69,7 +73,14 @@ class MapModule(pl.LightningModule):
         self.register_state_dict_pre_hook(_drop_outdated_map)
 
     def forward(self, x: Any) -> MultivariateNormal:
-        """The map's posterior at `x`, or at its features. The feature extractor runs in evaluation mode."""
+        """The map's posterior at `x`, or at its features. The feature extractor runs in evaluation mode.
+
+        Args:
+            x: (..., n, d) points, or whatever the feature extractor takes.
+
+        Raises:
+            RuntimeError: outside `fit`, if the hyperparameters or features have changed since the map was built.
+        """
         self._upkeep.require_map(self, Ranks())
         device = self.gp._device()
         if self.feature_extractor is not None and not isinstance(x, Tensor):
@@ -78,6 +89,7 @@ class MapModule(pl.LightningModule):
             return self.gp(features.extract(self.feature_extractor, x, device))
 
     def configure_optimizers(self) -> Any:
+        """Adam, with relative steps for the hyperparameters and plain ones for the feature extractor."""
         hyperparameters = [*self.gp.parameters(), self._anchor]
         groups = [{"params": hyperparameters, "lr": self.hparams["lr"], "eps": _SLIGHT_GRADIENT}]
         taken = set(map(id, hyperparameters))
@@ -86,6 +98,7 @@ class MapModule(pl.LightningModule):
         return RelativeAdam(groups, self.gp, lambda: self._upkeep.record.reach or [])
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        """Minus the log likelihood of the batch and its share of the log priors, per measurement."""
         # DDP expects a gradient for every parameter, also for a noise that the batch replaces.
         zero = 0 * sum((parameter.sum() for parameter in self.gp.parameters()), self._anchor)
         if not is_trainable(self.gp) and not is_trainable(self.feature_extractor):
@@ -98,9 +111,11 @@ class MapModule(pl.LightningModule):
         return loss
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        """Add the batch to the ``val_`` scores."""
         self._score(batch, self._scores[dataloader_idx], "a validation batch")
 
     def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        """Add the batch to the ``test_`` scores."""
         self._score(batch, self._scores[dataloader_idx], "a test batch")
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Tensor]:
@@ -109,49 +124,60 @@ class MapModule(pl.LightningModule):
         return {"mean": posterior.mean, "std": posterior.stddev}
 
     def setup(self, stage: str) -> None:
-        _check_trainer(self.trainer)
+        """Refuse sharded strategies and 16-bit precision."""
+        _check_strategy(self.trainer.strategy)
+        check_precision(self.trainer)
         self.gp.double()
         self._upkeep.data = None
 
     def on_fit_start(self) -> None:
+        """Refuse a map whose measurements training would lose."""
         self._upkeep.check_no_other_data(self.gp)
         self.gp.train()  # the mode means nothing to a map, but Lightning warns about it
 
     def on_train_start(self) -> None:
+        """Take up the training set, and set the starting values."""
         self._upkeep.adopt_training_set(self, self._ranks)
 
     def on_train_epoch_start(self) -> None:
+        """Take up the training set, if its loader is new."""
         self._upkeep.adopt_training_set(self, self._ranks)
 
     def on_train_epoch_end(self) -> None:
+        """After the last epoch, build the map."""
         trainer = self.trainer
         last = trainer.current_epoch + 1 == trainer.max_epochs or trainer.global_step == trainer.max_steps
         if last or trainer.should_stop:  # callbacks get on_train_end before the module does
             self._upkeep.require_map(self, self._ranks)
 
     def on_train_end(self) -> None:
+        """Build the map, if it is out of date."""
         self._upkeep.require_map(self, self._ranks)
 
     def on_fit_end(self) -> None:
-        """With no epochs to run, Lightning calls none of the training hooks."""
+        """Build the map also if there were no epochs, when Lightning calls none of the training hooks."""
         self._upkeep.adopt_training_set(self, self._ranks)
         self._upkeep.require_map(self, self._ranks)
         self._upkeep.data = None
 
     def on_validation_epoch_start(self) -> None:
+        """Build the map, if it is out of date."""
         self._start_scores(self.trainer.val_dataloaders)
 
     def on_validation_epoch_end(self) -> None:
+        """Log the ``val_`` scores."""
         self._log_scores("val")
 
     def on_test_epoch_start(self) -> None:
+        """Check that the map is up to date."""
         self._start_scores(self.trainer.test_dataloaders)
 
     def on_test_epoch_end(self) -> None:
+        """Log the ``test_`` scores."""
         self._log_scores("test")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Lightning calls this on every rank, unless it is saving after an exception."""
+        """Add an up-to-date map. Lightning calls this on every rank, unless it is saving after an exception."""
         state, upkeep = checkpoint["state_dict"], self._upkeep
         if checkpoints.takes_map(type(self)):
             checkpoint.setdefault("hyper_parameters", {})["gp"] = checkpoints.describe(self.gp, state)
@@ -167,13 +193,16 @@ class MapModule(pl.LightningModule):
             state.update(self.state_dict())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """If no `gp` was given, suit the stored values to the map that was made from the checkpoint."""
         if self._constructed:
             checkpoints.restate(checkpoint["state_dict"], checkpoint["hyper_parameters"]["gp"])
 
     def get_extra_state(self) -> dict[str, Any]:
+        """What `state_dict` holds of how the map was built."""
         return {"record": dataclasses.asdict(self._upkeep.record), "features": self.feature_extractor is not None}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
+        """Take that back. A state is refused if only one of it and this module has a feature extractor."""
         if state["features"] != (self.feature_extractor is not None):
             raise ValueError(
                 "The stored map is over the features of a network. Pass a feature_extractor= built the same way."
@@ -214,7 +243,7 @@ def _drop_outdated_map(module: nn.Module, prefix: str, keep_vars: bool) -> None:
         module._upkeep.drop_map(module.gp)
 
 
-def _check_arguments(gp: Any, feature_extractor: Any, **rates: Any) -> None:
+def _check_map(gp: Any) -> None:
     if isinstance(gp, GMRF):
         raise TypeError(
             "MapModule trains on patches of the data, and a GMRF's likelihood needs them all at once. Use lg.fit, or "
@@ -222,16 +251,8 @@ def _check_arguments(gp: Any, feature_extractor: Any, **rates: Any) -> None:
         )
     if not isinstance(gp, LocalGridGP):
         raise TypeError(f"gp must be a LocalGridGP, not a {type(gp).__name__}.")
-    if not isinstance(feature_extractor, nn.Module | None):
-        raise TypeError(f"feature_extractor must be a torch.nn.Module, not a {type(feature_extractor).__name__}.")
-    for name, rate in rates.items():
-        if not isinstance(rate, Real) or not 0 <= float(rate) < math.inf:
-            raise ValueError(f"{name} must be a finite number that is not negative, not {rate!r}.")
 
 
-def _check_trainer(trainer: pl.Trainer) -> None:
-    strategy = trainer.strategy
+def _check_strategy(strategy: Strategy) -> None:
     if not isinstance(strategy, SingleDeviceStrategy | DDPStrategy) or isinstance(strategy, DeepSpeedStrategy):
         raise ValueError(f"A map needs whole parameters on every rank: use DDP, not {type(strategy).__name__}.")
-    if trainer.precision in ("16-true", "bf16-true"):
-        raise ValueError(f"precision={trainer.precision!r} would round the coordinates to 16 bits. Use 32 or 64.")

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from numbers import Integral, Real
 from typing import Any
 
 import pytorch_lightning as pl
@@ -10,14 +9,14 @@ import roma
 import torch
 from torch import Tensor, nn
 
-from ..navigation.slam.core import Innovation
+from ..navigation.inputs import read_poses, read_whole
+from ..navigation.poses import Pose, dead_reckoned, increments_along
 from ..navigation.slam.inputs import Recording, read_recording, read_truth
 from ..navigation.slam.magnetic_slam import MagneticSLAM
-from ..navigation.slam.tracker import Tracker
+from .checks import check_network, check_precision, check_trainable, read_rates
+from .features import evaluating
 from .optimizer import RelativeAdam
-
-# Of the Student's t that scores innovations and errors, so that an outlier cannot take over a gradient.
-_DEGREES = 20.0
+from .slam_objective import window_loss
 
 
 class SLAMModule(pl.LightningModule):
@@ -33,19 +32,26 @@ class SLAMModule(pl.LightningModule):
         correction: maps (n, 6) steps, each a translation and a rotation vector, to what should be added to them.
         lr: Adam's rate for the filter's values: 0.05 is about 5% a step, in any unit.
         correction_lr: that for the correction's.
+
+    Attributes:
+        slam: the filter, to `run` afterwards.
+        correction: the network, which `corrected` applies.
+
+    Raises:
+        ValueError: if the filter has taken a step, as training would outdate its map.
     """
 
     def __init__(
         self, slam: MagneticSLAM, correction: nn.Module | None = None, *, lr: float = 0.05, correction_lr: float = 1e-3
     ) -> None:
         super().__init__()
-        if not isinstance(slam, MagneticSLAM) or not isinstance(correction, nn.Module | None):
-            raise TypeError("SLAMModule takes a MagneticSLAM, and an nn.Module or None as the correction.")
+        if not isinstance(slam, MagneticSLAM):
+            raise TypeError(f"slam must be a MagneticSLAM, not a {type(slam).__name__}.")
         _check_empty(slam)
-        for name, rate in (("lr", lr), ("correction_lr", correction_lr)):
-            if not isinstance(rate, Real) or not 0 <= rate < math.inf:
-                raise ValueError(f"{name} must be a finite number that is not negative, not {rate!r}.")
-        self.save_hyperparameters("lr", "correction_lr")
+        check_network(correction, "correction")
+        settings = read_rates(lr=lr, correction_lr=correction_lr)
+        self.save_hyperparameters(*settings)
+        self.hparams.update(settings)
         self.slam, self.correction = slam.train(), correction
         self._squares: dict[int, Tensor] = {}  # by data loader: the summed squared errors, and their number
 
@@ -54,17 +60,23 @@ class SLAMModule(pl.LightningModule):
         positions: Any, orientations: Any, readings: Any, *, length: int = 300, stride: int | None = None,
         true_positions: Any = None, true_orientations: Any = None, quaternion_order: str | None = None,
     ) -> list[dict[str, Tensor]]:  # fmt: skip
-        """Cut a log, given as for `MagneticSLAM.run`, into a data set. A window should span a loop of the path.
+        """Cut a log into a data set. A window should span a loop of the path.
 
         Args:
+            positions: as for `MagneticSLAM.run`.
+            orientations: likewise.
+            readings: likewise.
             length: rows in a window.
             stride: rows between their starts; half the length by default. The last window ends at the last row.
             true_positions: one per row, NaN where unknown.
             true_orientations: one per row. Without them, a window's heading is fitted to the true positions.
+            quaternion_order: "wxyz" or "xyzw", which quaternions need. It holds for the true ones too.
+
+        Returns:
+            A dictionary of float64 tensors for each window. Give the list to a `DataLoader`.
         """
-        stride = max(length // 2, 1) if stride is None else stride
-        if not (isinstance(length, Integral) and isinstance(stride, Integral) and length > 1 and stride > 0):
-            raise ValueError(f"length must be a whole number above 1 and stride above 0, not {length!r}, {stride!r}.")
+        length = read_whole(length, "length", 2)
+        stride = length // 2 if stride is None else read_whole(stride, "stride", 1)
         log = read_recording(positions, orientations, readings, quaternion_order)
         columns = log._asdict() | read_truth(true_positions, true_orientations, quaternion_order, log)
         last = max(len(log.positions) - length, 0)
@@ -75,59 +87,65 @@ class SLAMModule(pl.LightningModule):
     def corrected(
         self, positions: Any, orientations: Any, *, quaternion_order: str | None = None
     ) -> tuple[Tensor, Tensor]:
-        """A log's odometry after the correction, as positions and rotation matrices for `MagneticSLAM.run`."""
-        log = read_recording(
-            positions, orientations, torch.zeros(len(positions), 3), quaternion_order, self.slam._device()
-        )
-        modes = {module: module.training for module in self.modules()}
-        try:
-            increments = self.eval()._increments(log)
-        finally:
-            for module, mode in modes.items():
-                module.training = mode
-        places, rotations = list(log.positions[:1]), list(log.rotations[:1])
-        for translation, turn in zip(*increments, strict=True):
-            places.append(places[-1] + (rotations[-1] @ translation if self._body_frame else translation))
-            rotations.append(rotations[-1] @ turn)
-        return torch.stack(places), torch.stack(rotations)
+        """A log's odometry after the correction, which runs in evaluation mode.
+
+        Args:
+            positions: as for `MagneticSLAM.run`.
+            orientations: likewise.
+            quaternion_order: "wxyz" or "xyzw", which quaternions need.
+
+        Returns:
+            (n, 3) positions and (n, 3, 3) rotations from the same first pose, for `MagneticSLAM.run`.
+        """
+        positions, rotations = read_poses(positions, orientations, quaternion_order, self.slam._device())
+        with evaluating(self.correction):
+            steps = self._increments(positions, rotations)
+        return dead_reckoned((positions[0], rotations[0]), steps, self._body_frame)
 
     def setup(self, stage: str) -> None:
-        """This comes before the Trainer rounds the parameters to its precision."""
-        if self.trainer.precision in ("16-true", "bf16-true"):
-            raise ValueError("SLAM trains in float64. Give the Trainer the precision 32-true or 64-true.")
+        """Refuse 16-bit precision."""
+        check_precision(self.trainer)
 
     def on_fit_start(self) -> None:
+        """Refuse a filter that has a map, or a module with nothing to train."""
         _check_empty(self.slam)
-        if not any(parameter.requires_grad for parameter in self.parameters()):
-            raise ValueError("There is nothing to train: no parameter requires gradients.")
+        check_trainable(self)
 
     def configure_optimizers(self) -> Any:
+        """Adam, with relative steps for the filter's values and plain ones for the correction."""
         groups = [{"params": list(self.slam.parameters()), "lr": self.hparams["lr"]}]
         if self.correction is not None:
             groups.append({"params": list(self.correction.parameters()), "lr": self.hparams["correction_lr"]})
         return RelativeAdam(groups, self.slam, lambda: [1.0] * 3, lambda: self.slam._constants().anomaly[None])
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        """The mean loss of the batch's windows."""
         losses = torch.stack([self._replay(window)[0] for window in _each(batch)])
         self.log("train_loss", float(losses.detach().mean()), prog_bar=True, batch_size=len(losses))
         return losses.mean()
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        """Log ``val_loss``, and add the windows to ``val_error``."""
         self._score(batch, "val", dataloader_idx)
 
     def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        """Log ``test_loss``, and add the windows to ``test_error``."""
         self._score(batch, "test", dataloader_idx)
 
     def on_validation_epoch_start(self) -> None:
+        """Clear the sums of the errors."""
         self._squares = {}
 
     def on_validation_epoch_end(self) -> None:
+        """Log ``val_error``, if there was any truth."""
         self._log_errors("val")
 
     def on_test_epoch_start(self) -> None:
+        """Clear the sums of the errors."""
         self._squares = {}
 
     def on_test_epoch_end(self) -> None:
+        """Log ``test_error``, if there was any truth."""
         self._log_errors("test")
 
     @property
@@ -149,8 +167,9 @@ class SLAMModule(pl.LightningModule):
                 name = f"{stage}_error" + f"/dataloader_idx_{loader}" * (len(self._squares) > 1)
                 self.log(name, math.sqrt(total / count), prog_bar=True, sync_dist=True, add_dataloader_idx=False)
 
-    def _increments(self, log: Recording) -> tuple[Tensor, Tensor]:
-        translations, turns = log.increments(self._body_frame)
+    def _increments(self, positions: Tensor, rotations: Tensor) -> Pose:
+        """Those between the poses, after the correction."""
+        translations, turns = increments_along(positions, rotations, self._body_frame)
         if self.correction is None or not len(turns):
             return translations, turns
         steps = torch.cat([translations, roma.rotmat_to_rotvec(turns)], 1)
@@ -165,27 +184,8 @@ class SLAMModule(pl.LightningModule):
         log = Recording(*(window[name] for name in Recording._fields))
         if log.positions.dtype != torch.float64:
             raise ValueError("SLAM trains in float64. Leave the windows in it, as SLAMModule.windows makes them.")
-        constants = self.slam._constants()
-        start = window["true_rotations"][0] if "true_rotations" in window else log.rotations[0]
-        tracker = Tracker(constants, self.slam._options, log.positions[0], start)
-        estimates, innovations = [], []
-        for odometry, reading in log.steps(self._increments(log)):
-            estimates.append(tracker.step(odometry, reading))
-            innovations += [tracker.innovation] if tracker.innovation else []
-        # Every parameter takes part even in a window without readings, or several processes would fall out of step.
-        loss = 0 * (constants.anomaly + constants.noise + constants.odometry_std.sum() + estimates[-1].position.sum())
-        if innovations:
-            loss = loss + _surprise(Innovation(*map(torch.stack, zip(*innovations, strict=True))))
-        errors = log.positions[:0]
-        if "true_positions" in window and (known := window["true_positions"].isfinite().all(1)).sum() > 1:
-            positions = torch.stack([estimate.position for estimate in estimates])[known]
-            spreads = torch.stack([estimate.covariance[:3, :3] for estimate in estimates])[known]
-            errors = _errors(
-                positions, window["true_positions"][known], self._body_frame and "true_rotations" not in window
-            )
-            floor = (0.01 * constants.lengths.detach()).square().diag()  # no truth is exact
-            loss = loss + _surprise(Innovation(errors, spreads + floor))
-        return loss / len(estimates), errors.detach()
+        steps = self._increments(log.positions, log.rotations)
+        return window_loss(self.slam, log, steps, window.get("true_positions"), window.get("true_rotations"))
 
 
 def _check_empty(slam: MagneticSLAM) -> None:
@@ -199,19 +199,3 @@ def _each(batch: Any) -> list[Mapping[str, Tensor]]:
     if batch["positions"].dim() == 2:
         return [batch]
     return [dict(zip(batch, values, strict=True)) for values in zip(*batch.values(), strict=True)]
-
-
-def _errors(positions: Tensor, truth: Tensor, fit_heading: bool) -> Tensor:
-    """Both paths are taken from their first position, since the odometry had drifted before the window began."""
-    positions, truth = positions - positions[0], truth - truth[0]
-    if fit_heading:
-        products = truth[:, :2].T @ positions[:, :2].detach()
-        angle = torch.atan2(products[0, 1] - products[1, 0], products.trace())
-        truth = truth @ roma.rotvec_to_rotmat(nn.functional.pad(angle[None], (2, 0))).T
-    return positions - truth
-
-
-def _surprise(batch: Innovation) -> Tensor:
-    """The summed negative log density, up to a constant."""
-    distances = (batch.residual * torch.linalg.solve(batch.covariance, batch.residual)).sum(1)
-    return ((_DEGREES + 3) * (distances / _DEGREES).log1p() + batch.covariance.logdet()).sum() / 2

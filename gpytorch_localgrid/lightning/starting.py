@@ -4,19 +4,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..models.fitting.fit import Search, fit_with
+from ..models.fitting.fit import fit_with
 from ..models.fitting.free_parameters import lift_noise_floor
+from ..models.fitting.patch_search import Search
 from ..models.hyperparameters import mean_values
 from ..models.local_grid_gp import LocalGridGP
 
 # Features that raise the log likelihood by less than this per measurement explain under a fifth of the variance.
 _USEFUL_GAIN = 0.1
-
-
-def is_trainable(module: nn.Module | None) -> bool:
-    return module is not None and any(parameter.requires_grad for parameter in module.parameters())
 
 
 @torch.enable_grad()

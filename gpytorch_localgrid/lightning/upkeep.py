@@ -14,8 +14,9 @@ from ..models.inputs import Batch, as_tensor
 from ..models.local_grid_gp import LocalGridGP
 from . import building, features
 from .batches import located, unpack
+from .checks import is_trainable
 from .ranks import Ranks
-from .starting import is_trainable, set_starting_values
+from .starting import set_starting_values
 from .training_set import TrainingSet
 
 if TYPE_CHECKING:

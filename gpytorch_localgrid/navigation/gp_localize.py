@@ -1,19 +1,21 @@
 """The particle filter."""
 
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._errors import LARGEST
 from ..models.base_map import BaseMap
-from ..models.inputs import LARGEST, as_tensor
+from ..models.inputs import as_tensor
 from ..models.pitc.online_pitc import OnlinePITC
-from .motion import MotionModel, summarize
+from .inputs import read_seed, read_whole, warn_if_rounded
+from .motion import MotionModel, check_motion, summarize
 from .observation import ObservationModel
 from .particles import Particles
 from .recovery import Recovery
-from .surveyed import SurveyedObservation, warn_if_rounded
+from .surveyed import SurveyedObservation
+from .surveyed_map import least_lengthscale
 from .tempering import TemperedObservation
 from .unsurveyed import online_observation
 
@@ -21,7 +23,13 @@ _PARTICLES = 1000
 
 
 class Estimate(NamedTuple):
-    """The effective sample size is that of the weights before resampling."""
+    """What a step of the particle filter returns.
+
+    Attributes:
+        state: (s,), the particles' weighted mean, or the motion model's own summary.
+        covariance: (s, s), unless the motion model says otherwise.
+        effective_sample_size: of the weights before resampling, from 1 to the number of particles.
+    """
 
     state: Tensor
     covariance: Tensor
@@ -38,13 +46,18 @@ class GPLocalize:
         start: the first state (s,), or one per particle (n, s). None searches a surveyed map for it.
         num_particles: by default 1,000, or as many as `start` has. A search takes more until they agree.
         learn: whether to learn an `OnlinePITC`'s fields on the way. By default, if it has no data.
-        form: when learning, "paths" for the paper's sample paths, or "particles" for a summary in each particle.
-        num_paths: how many sample paths.
+        form: when learning, "particles" (the default) for a summary in each particle, or the paper's sample "paths".
+        num_paths: how many sample paths there are, with `form="paths"` only.
         recover: in a surveyed map, search for the robot whenever the readings stop fitting.
         seed: of the filter's own random numbers.
 
     Attributes:
         observation: the observation model.
+        motion: the motion model.
+
+    Raises:
+        TypeError: if `fields` or `motion` is of another kind.
+        ValueError: for an empty map or one of occupancy, or for no `start` where the map cannot be searched.
 
     Example:
         >>> import gpytorch, torch
@@ -60,35 +73,33 @@ class GPLocalize:
         self, fields: Any, motion: MotionModel, start: Any = None, *, num_particles: int | None = None,
         learn: bool | None = None, form: str | None = None, num_paths: int = 400, recover: bool = True, seed: int = 0,
     ) -> None:  # fmt: skip
-        _check_arguments(motion, num_particles, seed)
-        self.motion, self._generator = motion, torch.Generator("cpu").manual_seed(int(seed))
+        check_motion(motion)
+        count = None if num_particles is None else read_whole(num_particles, "num_particles", 1)
+        self.motion, self._generator = motion, torch.Generator("cpu").manual_seed(read_seed(seed))
         learn = _learns(fields, learn, form)
         if isinstance(fields, BaseMap) and not learn:
             fields = SurveyedObservation(fields)
-        gp = fields.gp if isinstance(fields, SurveyedObservation) else fields
-        states = None if start is None else _start_states(start, num_particles, gp)
-        count = (num_particles or _PARTICLES) if states is None else len(states)
-        if states is not None and isinstance(gp, BaseMap):
-            warn_if_rounded(motion.positions(states), as_tensor(start, "start").dtype, gp)
+        gp = _map_of(fields)
+        states = None if start is None else _start_states(start, count, gp)
+        if states is not None and gp is not None:
+            warn_if_rounded(motion.positions(states), as_tensor(start, "start").dtype, least_lengthscale(gp))
+        self._num_fields = 1 if gp is None else gp._shape()[1] or 1
 
+        self.observation: ObservationModel = fields
         self._recovery: Recovery | None = None
         self._recovers = recover
         if isinstance(fields, SurveyedObservation):
-            fields = TemperedObservation(fields, motion)
-            self._recovery = Recovery(fields, count, self._generator) if hasattr(motion, "states_at") else None
-        self._particles = self._searcher().anywhere(None) if states is None else Particles.even(states)
-        if isinstance(fields, TemperedObservation):
-            fields.jump(self.states)
-        if learn:
-            fields = online_observation(
+            self.observation = tempered = TemperedObservation(fields, motion)
+            if hasattr(motion, "states_at"):
+                count = (count or _PARTICLES) if states is None else len(states)
+                self._recovery = Recovery(tempered, count, self._generator)
+        self._particles: Particles = self._searcher().anywhere(None) if states is None else Particles.even(states)
+        if isinstance(self.observation, TemperedObservation):
+            self.observation.jump(self.states)
+        elif learn:
+            self.observation = online_observation(
                 fields, motion, self.states, form=form, num_paths=num_paths, generator=self._generator
             )
-        if not isinstance(fields, ObservationModel):
-            raise TypeError(
-                "fields must be a map, or an observation model with log_likelihood, advance and select, "
-                f"not a {type(fields).__name__}."
-            )
-        self.observation: ObservationModel = fields
 
     @property
     def states(self) -> Tensor:
@@ -97,7 +108,7 @@ class GPLocalize:
 
     @property
     def weights(self) -> Tensor:
-        """Theirs, (n,), which sum to 1."""
+        """The particles' weights, (n,), which sum to 1."""
         return self._particles.weights
 
     @property
@@ -112,20 +123,32 @@ class GPLocalize:
 
     @torch.no_grad()
     def step(self, control: Any, reading: Any) -> Estimate:
-        """Move by `control`, and then take in a reading of each field, (k,), with NaN for those that are missing.
+        """Move, then read. A step that is refused changes nothing.
 
-        A control or a reading that is refused leaves the filter as it was.
+        Args:
+            control: what the motion model takes for one step.
+            reading: one number for each of the k fields, NaN where missing. None means that all are missing.
+
+        Returns:
+            The state, its covariance, and the effective sample size.
+
+        Raises:
+            ValueError: if the control or the reading has another shape or is infinite, or the map was rebuilt.
         """
         before = self._generator.get_state()
         try:
-            return self._step(control, _read(reading, self.states))
+            return self._step(control, _read_reading(reading, self._num_fields, self.states))
         except (TypeError, ValueError):
             self._generator.set_state(before)
             raise
 
     @torch.no_grad()
     def search(self) -> None:
-        """Forget the position and the heading, and look for them all over the surveyed map."""
+        """Forget the position and the heading, and look for them all over the surveyed map.
+
+        Raises:
+            ValueError: without a surveyed map, or with a motion model that lacks `states_at`.
+        """
         recovery = self._searcher()
         self._particles = recovery.anywhere(summarize(self.motion, self.states, self.weights)[0])
         recovery.restart(self.states)
@@ -136,14 +159,16 @@ class GPLocalize:
         particles, evidence = moved.weighed(self.observation.log_likelihood(moved.states, reading))
         if self._recovery:
             particles = self._recovery.review(particles, float(evidence.detach()), control, reading, self._recovers)
-        self.observation.advance(*particles, control, reading, self._generator)
-        estimate = Estimate(*summarize(self.motion, particles.states, particles.weights), particles.effective_size)
-        if particles.depleted:
-            count = self._recovery.needed(particles) if self._recovery else None
-            particles, ancestors = particles.resampled(self._generator, count)
-            self.observation.select(ancestors)
-        self._particles = particles
-        return estimate
+        self.observation.advance(particles.states, particles.log_weights, control, reading, self._generator)
+        state, covariance = summarize(self.motion, particles.states, particles.weights)
+        self._particles = self._resampled(particles) if particles.depleted else particles
+        return Estimate(state, covariance, particles.effective_size)
+
+    def _resampled(self, particles: Particles) -> Particles:
+        count = self._recovery.needed(particles) if self._recovery else None
+        particles, ancestors = particles.resampled(self._generator, count)
+        self.observation.select(ancestors)
+        return particles
 
     def _searcher(self) -> Recovery:
         if self._recovery is None:
@@ -151,15 +176,18 @@ class GPLocalize:
         return self._recovery
 
 
-def _check_arguments(motion: Any, count: Any, seed: Any) -> None:
-    if isinstance(motion, type):
-        raise TypeError(f"motion must be an instance, as in {motion.__name__}(...), and not the class.")
-    if not (hasattr(motion, "sample") and hasattr(motion, "positions")):
-        raise TypeError(f"motion must have the methods sample and positions, which a {type(motion).__name__} lacks.")
-    if count is not None and not (isinstance(count, Integral) and int(count) > 0):
-        raise ValueError(f"num_particles must be a positive whole number, not {count!r}.")
-    if not (isinstance(seed, Integral) and 0 <= int(seed) < 2**63):
-        raise ValueError(f"seed must be a whole number from 0 to 2^63 - 1, not {seed!r}.")
+def _map_of(fields: Any) -> BaseMap[Any] | None:
+    """None for an observation model of the user's."""
+    if isinstance(fields, SurveyedObservation):
+        return fields.gp
+    if isinstance(fields, BaseMap):
+        return fields
+    if not isinstance(fields, ObservationModel):
+        raise TypeError(
+            "fields must be a map, or an observation model with log_likelihood, advance and select, "
+            f"not a {type(fields).__name__}."
+        )
+    return None
 
 
 def _learns(fields: Any, learn: bool | None, form: str | None) -> bool:
@@ -171,9 +199,9 @@ def _learns(fields: Any, learn: bool | None, form: str | None) -> bool:
     return learn
 
 
-def _start_states(start: Any, count: int | None, gp: Any) -> Tensor:
+def _start_states(start: Any, count: int | None, gp: BaseMap[Any] | None) -> Tensor:
     states = torch.atleast_1d(as_tensor(start, "start").detach().double())
-    states = states.to(gp._device()) if isinstance(gp, BaseMap) else states
+    states = states if gp is None else states.to(gp._device())
     if states.dim() > 2 or not states.numel() or not (states.abs() < LARGEST).all():
         raise ValueError("start must be finite, and one state (s,) or one per particle (n, s).")
     if states.dim() == 2 and count not in (None, len(states)):
@@ -181,8 +209,10 @@ def _start_states(start: Any, count: int | None, gp: Any) -> Tensor:
     return states.clone() if states.dim() == 2 else states.repeat(count or _PARTICLES, 1)
 
 
-def _read(reading: Any, states: Tensor) -> Tensor:
-    values = torch.atleast_1d(as_tensor(reading, "reading")).to(states)
+def _read_reading(reading: Any, fields: int, states: Tensor) -> Tensor:
+    """None or a bare NaN means that all fields are missing."""
+    values = as_tensor(reading, "reading").to(states)
+    values = values.expand(fields) if values.dim() == 0 and values.isnan() else torch.atleast_1d(values)
     if values.dim() > 1 or (values.abs() >= LARGEST).any():
         raise ValueError(f"reading must hold one finite number per field, or NaN if missing, not {values.tolist()}.")
     return values

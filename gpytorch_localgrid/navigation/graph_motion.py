@@ -35,20 +35,24 @@ class GraphMotion:
         self._thresholds = totals / totals[:, -1:]
 
     def sample(self, states: Tensor, control: Any, generator: torch.Generator) -> Tensor:
+        """The next node for each of (n, 1) states. The `control` is not used, and may be None."""
         nodes = self._nodes(states)
         thresholds = self._thresholds[nodes]
         choices = (thresholds <= uniform(thresholds[:, :1], generator)).sum(1)
         return self._successors[nodes, choices][:, None].to(states)
 
     def positions(self, states: Tensor) -> Tensor:
+        """The map's inputs, (n, 1), which are the nodes' indices."""
         return states
 
     def summarize(self, states: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The node with the least expected distance, (1,), and the expected square of that in edges, (1, 1)."""
         distances = self.distances[self._nodes(states)].clamp_max(len(self.distances)).to(weights)
         best = (weights @ distances).argmin()
         return best.to(states).reshape(1), (weights @ distances[:, int(best)].square()).reshape(1, 1)
 
     def states_at(self, positions: Tensor, like: Tensor | None, generator: torch.Generator) -> Tensor:
+        """The states of a search: the nodes whose indices are nearest to (n, 1) numbers."""
         return positions.round().clamp(0, len(self.distances) - 1)
 
     def _nodes(self, states: Tensor) -> Tensor:

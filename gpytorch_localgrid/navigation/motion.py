@@ -6,9 +6,11 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
-from ..models.inputs import LARGEST, as_tensor
+from ..models.inputs import as_tensor
 from ..models.rotations import as_rotations
+from .inputs import check_radians, log_parameter, read_control
 from .particles import moments, normal, uniform
+from .poses import wrapped
 
 
 class MotionModel(Protocol):
@@ -40,18 +42,22 @@ class IncrementMotion(nn.Module):
 
     @property
     def std(self) -> Tensor:
+        """The deviation of a step's error: (1,), or (d,) if it was given per axis."""
         return self.log_std.exp()
 
     def sample(self, states: Tensor, control: Any, generator: torch.Generator) -> Tensor:
+        """A successor for each of (n, d) positions, after the step `control`, (d,)."""
         if len(self.log_std) not in (1, states.shape[1]):
             raise ValueError(f"std has {len(self.log_std)} numbers, but a position has {states.shape[1]}.")
         step = read_control(control, states, states.shape[1], "a step along each axis")
         return states + step + self.std.to(states) * normal(states, generator)
 
     def positions(self, states: Tensor) -> Tensor:
+        """The map's inputs, (n, d), which are the states themselves."""
         return states
 
     def states_at(self, positions: Tensor, like: Tensor | None, generator: torch.Generator) -> Tensor:
+        """The states of a search at (n, d) positions, which are those positions."""
         return positions
 
 
@@ -69,22 +75,32 @@ class OdometryMotion(nn.Module):
 
     @property
     def alphas(self) -> Tensor:
+        """(4,), in the order of the argument."""
         return self.log_alphas.exp().expand(4)
 
     @staticmethod
     def controls(poses: Any) -> Tensor:
-        """The (n - 1, 3) controls between (n, 3) poses. Reversing is a negative distance, and not two half turns."""
+        """The (n - 1, 3) controls between poses. Reversing is a negative distance, and not two half turns.
+
+        Args:
+            poses: (n, 3) rows of x, y and heading, in radians from x towards y.
+
+        Raises:
+            ValueError: for another shape, or headings that look like degrees.
+        """
         poses = as_tensor(poses, "poses").double()
         if poses.dim() != 2 or poses.shape[1] != 3:
             raise ValueError(f"poses must be rows of x, y and heading, not of shape {tuple(poses.shape)}.")
+        check_radians(poses[:, 2])
         east, north, turn = poses.diff(dim=0).unbind(1)
         distance = east.hypot(north)
-        first = torch.where(distance > 0, _wrapped(north.atan2(east) - poses[:-1, 2]), 0)
+        first = torch.where(distance > 0, wrapped(north.atan2(east) - poses[:-1, 2]), 0)
         backwards = first.abs() > math.pi / 2
-        first = torch.where(backwards, _wrapped(first + math.pi), first)
-        return torch.stack([first, torch.where(backwards, -distance, distance), _wrapped(turn - first)], 1)
+        first = torch.where(backwards, wrapped(first + math.pi), first)
+        return torch.stack([first, torch.where(backwards, -distance, distance), wrapped(turn - first)], 1)
 
     def sample(self, states: Tensor, control: Any, generator: torch.Generator) -> Tensor:
+        """A successor for each of (n, 3) states, after the `control`, (3,), whose turns are in radians."""
         if states.shape[1] != 3:
             raise ValueError(f"A state of OdometryMotion is x, y and heading, not {states.shape[1]} numbers.")
         control = read_control(control, states, 3, "a turn, a distance and a turn")
@@ -93,43 +109,33 @@ class OdometryMotion(nn.Module):
         std = torch.stack(variances).clamp(min=torch.finfo(states.dtype).tiny).sqrt()  # at 0 the root has no slope
         first, distance, second = (control + std * normal(states, generator)).unbind(1)
         x, y, course = states[:, 0], states[:, 1], states[:, 2] + first
-        return torch.stack([x + distance * course.cos(), y + distance * course.sin(), _wrapped(course + second)], 1)
+        return torch.stack([x + distance * course.cos(), y + distance * course.sin(), wrapped(course + second)], 1)
 
     def positions(self, states: Tensor) -> Tensor:
+        """The map's inputs, (n, 2)."""
         return states[:, :2]
 
     def rotations(self, states: Tensor) -> Tensor:
+        """The (n, 2, 2) matrices from body to world."""
         return as_rotations(states[:, 2], 2)
 
     def summarize(self, states: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """Headings are averaged around their circular mean."""
+        """The weighted mean, (3,), and covariance, (3, 3). Headings are averaged around their circular mean."""
         centre = torch.atan2(weights @ states[:, 2].sin(), weights @ states[:, 2].cos())
-        mean, covariance = moments(torch.column_stack([states[:, :2], _wrapped(states[:, 2] - centre)]), weights)
-        return torch.cat([mean[:2], _wrapped(mean[2:] + centre)]), covariance
+        mean, covariance = moments(torch.column_stack([states[:, :2], wrapped(states[:, 2] - centre)]), weights)
+        return torch.cat([mean[:2], wrapped(mean[2:] + centre)]), covariance
 
     def states_at(self, positions: Tensor, like: Tensor | None, generator: torch.Generator) -> Tensor:
+        """The (n, 3) states of a search at (n, 2) positions, with any heading."""
         return torch.column_stack([positions, math.pi * (2 * uniform(positions[:, 0], generator) - 1)])
+
+
+def check_motion(motion: Any) -> None:
+    if isinstance(motion, type):
+        raise TypeError(f"motion must be an instance, as in {motion.__name__}(...), and not the class.")
+    if not (hasattr(motion, "sample") and hasattr(motion, "positions")):
+        raise TypeError(f"motion must have the methods sample and positions, which a {type(motion).__name__} lacks.")
 
 
 def summarize(motion: MotionModel, states: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return getattr(motion, "summarize", moments)(states, weights)
-
-
-def log_parameter(values: Any, name: str, counts: tuple[int, ...]) -> nn.Parameter:
-    """As a logarithm, a scale stays positive and learns at the same rate in any unit. Zero stays zero."""
-    values = as_tensor(values, name).detach().double()
-    if values.dim() > 1 or values.numel() not in counts or not ((values >= 0) & (values < LARGEST)).all():
-        sizes = " or ".join(map(str, sorted(set(counts))))
-        raise ValueError(f"{name} takes {sizes} finite numbers that are not negative, not {values.tolist()}.")
-    return nn.Parameter(values.reshape(-1).log())
-
-
-def read_control(control: Any, states: Tensor, size: int, meaning: str) -> Tensor:
-    values = torch.atleast_1d(as_tensor(control, "control")).to(states)
-    if values.shape != (size,) or not (values.abs() < LARGEST).all():
-        raise ValueError(f"control must be {size} finite numbers, {meaning}, not {values.tolist()}.")
-    return values
-
-
-def _wrapped(angles: Tensor) -> Tensor:
-    return (angles + math.pi) % (2 * math.pi) - math.pi

@@ -29,7 +29,7 @@ class Recovery:
 
     def __init__(self, observation: TemperedObservation, count: int, generator: torch.Generator) -> None:
         self._observation, self._count, self._generator = observation, count, generator
-        self._model, self._motion = observation.model, observation.motion
+        self._model, self._survey, self._motion = observation.model, observation.survey, observation.motion
         self._searched: tuple[Any, ...] | None = None
         self._places = torch.empty(0)
         self._scouts: Particles | None = None
@@ -42,18 +42,18 @@ class Recovery:
 
     def anywhere(self, like: Tensor | None) -> Particles:
         """Spread evenly over the surveyed area, or in a very large map over the part around the estimate `like`."""
-        self._model._check_same_fields()
-        region, gp = self._region(like), self._model.gp
+        self._survey.check_same_fields()
+        region, gp = self._region(like), self._survey.gp
         if (survey := (region.tolist(), gp._content, gp.num_points)) != self._searched:
             self._places, self._searched = self._surveyed_places(region), survey
         return self._at(self._places, like)
 
     def needed(self, particles: Particles) -> int:
         """A search's many particles are kept until they agree to within a lengthscale."""
-        if len(particles.states) <= self._count or self._model.lengths is None:
+        if len(particles.states) <= self._count or self._survey.lengths is None:
             return self._count
         _, covariance = moments(self._motion.positions(particles.states), particles.weights)
-        spread = covariance.diagonal() > covariance.new_tensor(self._model.lengths).square()
+        spread = covariance.diagonal() > covariance.new_tensor(self._survey.lengths).square()
         return len(particles.states) if spread.any() else self._count
 
     def review(self, particles: Particles, evidence: float, control: Any, reading: Tensor, search: bool) -> Particles:
@@ -92,7 +92,7 @@ class Recovery:
         expected = torch.lerp(self._model.typical(unknown=1), self._model.typical(unknown=0), _MARGIN)
         shortfall = float(shares @ expected.to(shares)) - evidence
         best = self._motion.positions(particles.states[particles.log_weights.argmax()[None]])
-        return max(shortfall, float(shares.max())) if self._model.unknown(best) > _UNMAPPED else shortfall
+        return max(shortfall, float(shares.max())) if self._survey.unknown(best) > _UNMAPPED else shortfall
 
     def _chance(self, reading: Tensor, shares: Tensor, estimate: Tensor) -> float:
         """The log evidence of a robot that is somewhere else at every reading."""
@@ -105,7 +105,7 @@ class Recovery:
 
     def _region(self, like: Tensor | None) -> Tensor:
         """(2, d)."""
-        bounds = self._model.gp.bounds
+        bounds = self._survey.gp.bounds
         assert bounds is not None
         cells, most = self._cells(bounds), _MOST_CELLS.get(bounds.shape[1], np.inf)
         if cells.prod() <= most:
@@ -124,7 +124,7 @@ class Recovery:
 
     def _cells(self, region: Tensor) -> np.ndarray:
         """Its size on each axis, in lengthscales and at least 1."""
-        lengths = np.inf if self._model.lengths is None else self._model.lengths
+        lengths = np.inf if self._survey.lengths is None else self._survey.lengths
         return np.maximum((region[1] - region[0]).cpu().numpy() / lengths, 1)
 
     def _surveyed_places(self, region: Tensor) -> Tensor:
@@ -132,7 +132,7 @@ class Recovery:
         wanted = _PER_CELL * self._cells(region).prod() * (_HEADINGS if hasattr(self._motion, "rotations") else 1)
         count = min(max(int(wanted), 4 * self._count), 2 * _MOST)
         points = region[0] + (region[1] - region[0]) * uniform(region[0].expand(count, -1), self._generator)
-        unknown = self._model.unknown(self._model._positions(self._motion, self._at(points, None).states))
+        unknown = self._survey.unknown(self._survey.positions(self._motion, self._at(points, None).states))
         points = points[unknown <= (1 + unknown.min()).clamp(min=2 * unknown.min()) / 2]
         count = max(self._count, min(int(wanted * len(points) / count), _MOST))
         return points[torch.arange(count, device=points.device) % len(points)]

@@ -13,7 +13,7 @@ class TemperedObservation:
     """One filter's observation model in a surveyed map. It keeps the distance since each field was last read."""
 
     def __init__(self, model: SurveyedObservation, motion: MotionModel) -> None:
-        self.model, self.motion = model, motion
+        self.model, self.survey, self.motion = model, model._survey, motion
         self._positions: Tensor | None = None
         self._distances: Tensor | None = None  # (k,) in lengthscales, as expected at the next step
         self._stride: Tensor | float = 0.0
@@ -32,11 +32,11 @@ class TemperedObservation:
     def advance(
         self, states: Tensor, log_weights: Tensor, control: Any, reading: Tensor, generator: torch.Generator
     ) -> None:
-        if self.model.lengths is None:
+        if self.survey.lengths is None:
             return
         positions = self.motion.positions(states).detach()
         if self._positions is not None:
-            strides = ((positions - self._positions) / positions.new_tensor(self.model.lengths)).norm(dim=1)
+            strides = ((positions - self._positions) / positions.new_tensor(self.survey.lengths)).norm(dim=1)
             self._stride = log_weights.exp() @ strides
         before = torch.zeros_like(reading) if self._distances is None else self._distances
         self._positions, self._distances = positions, torch.where(reading.isnan(), before, 0) + self._stride

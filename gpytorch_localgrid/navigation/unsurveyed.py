@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import counted
+from .._errors import LARGEST, counted
 from ..models.fitting.fit import fit_with
 from ..models.fitting.patch_search import Search
-from ..models.inputs import LARGEST, as_tensor, name_rows
+from ..models.inputs import as_tensor, name_rows
 from ..models.local_grid_gp import LocalGridGP
 from ..models.pitc.content import check_room
 from ..models.pitc.online_pitc import OnlinePITC

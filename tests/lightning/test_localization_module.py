@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch.utils.data import DataLoader
@@ -8,6 +9,7 @@ import gpytorch_localgrid as lg
 from gpytorch_localgrid.navigation.surveyed import SurveyedObservation
 
 from ..navigation.worlds import circle, fields, floor_map, noisy, steps
+from ..reference import gaussian
 from .helpers import trainer
 
 
@@ -62,10 +64,12 @@ def test_batches_that_are_no_run_are_refused():
 
 
 def test_a_checkpoint_says_whether_a_deviation_is_shared(tmp_path):
-    learner, fitter = module([0.05, 0.1], 0.3), trainer(max_steps=1)
+    learner, fitter = module([0.05, 0.1], 0.3, lr=np.float64(0.05), seed=np.int64(1)), trainer(max_steps=1)
     fitter.fit(learner, runs(1, 4))
     fitter.save_checkpoint(path := tmp_path / "noise.ckpt")
-    loaded = type(learner).load_from_checkpoint(path, fields=floor_map(), motion=lg.IncrementMotion(1.0))
+    loaded = type(learner).load_from_checkpoint(
+        path, fields=floor_map(), motion=lg.IncrementMotion(1.0), weights_only=True
+    )
     torch.testing.assert_close(loaded.state_dict(), learner.state_dict(), atol=0, rtol=0)
 
 
@@ -74,3 +78,14 @@ def test_half_precision_is_refused_before_it_rounds_the_parameters():
     with pytest.raises(ValueError, match="16 bits"):
         trainer(max_steps=1, precision="bf16-true").fit(learner, runs(1, 4))
     assert learner.motion.std.item() == pytest.approx(0.1, rel=1e-12)
+
+
+def test_what_cannot_be_trained_is_refused():
+    ring, nodes = torch.eye(6).roll(1, 1), torch.arange(6.0)
+    speeds = lg.OnlinePITC(lg.GraphKernel(ring), gaussian(0.1), support=nodes).update(nodes, nodes.sin())
+    with pytest.raises(ValueError, match="nodes of a graph"):
+        lg.lightning.LocalizationModule(speeds, lg.GraphMotion(ring))
+    with pytest.raises(ValueError, match="num_particles must be"):
+        lg.lightning.LocalizationModule(floor_map(), lg.IncrementMotion(0.1), num_particles=0)
+    with pytest.raises(ValueError, match="nothing to train"):
+        trainer(max_steps=1).fit(module(0.1, 0.3).requires_grad_(False), runs(1, 4))

@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch.utils.data import DataLoader
@@ -76,11 +77,11 @@ def test_the_gradient_is_the_loss_s(method):
 
 
 def test_a_checkpoint_restores_the_values_and_misuse_is_refused(tmp_path):
-    truth, learner = walk(laps(1, 0.5, 0.3)), Module(new_slam())
+    truth, learner = walk(laps(1, 0.5, 0.3)), Module(new_slam(), lr=np.float64(0.05))
     fitter = trainer(max_epochs=1)
     fitter.fit(learner, DataLoader(windows(truth, False), batch_size=None))
     fitter.save_checkpoint(tmp_path / "slam.ckpt")
-    loaded = Module.load_from_checkpoint(tmp_path / "slam.ckpt", slam=new_slam())
+    loaded = Module.load_from_checkpoint(tmp_path / "slam.ckpt", slam=new_slam(), weights_only=True)
     assert torch.equal(loaded.slam.run(*truth.log).positions, learner.slam.run(*truth.log).positions)
     assert not torch.equal(loaded.slam.position_std, new_slam().position_std)
     with pytest.raises(ValueError, match="has a map"):
@@ -103,6 +104,8 @@ def test_a_fit_that_would_lose_values_or_a_map_is_refused_first():
     with pytest.raises(ValueError, match="has a map"):
         trainer(max_epochs=1).fit(learner, loader)
     assert learner.slam.counts["used"] == len(truth.positions)
+    with pytest.raises(ValueError, match="length must be a whole number"):
+        Module.windows(*truth.log, length=None)
     with pytest.raises(ValueError, match="no rows"):
         Module.windows(*truth.log.part(slice(0)))
 

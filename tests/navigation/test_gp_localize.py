@@ -1,6 +1,7 @@
 import copy
 import math
 
+import gpytorch
 import pytest
 import torch
 
@@ -115,3 +116,14 @@ def test_it_follows_the_maps_device(device, kind):
         results.append(follow(localizer, controls, path))
     assert results[0].device == device
     torch.testing.assert_close(results[0].cpu(), results[1], atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("learn", [False, True])
+def test_none_is_a_missing_reading_of_every_field(learn):
+    kernel = gpytorch.kernels.RBFKernel(batch_shape=torch.Size([3]))
+    gp = lg.OnlinePITC(kernel, gaussian(0.1), support=lattice(1, 1)) if learn else floor()
+    states = [
+        lg.GPLocalize(gp, lg.IncrementMotion(0.1), [1, 1], num_particles=20).step([0.1, 0], reading).state
+        for reading in (None, math.nan, [math.nan] * 3)
+    ]
+    assert states[0].tolist() == states[1].tolist() == states[2].tolist()

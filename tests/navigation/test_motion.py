@@ -95,3 +95,21 @@ def test_resampling_rounds_each_share_up_or_down():
 def test_a_standstill_does_not_shrink_the_assumed_odometry_error():
     path = torch.randn(50, 2, dtype=torch.float64).cumsum(0)
     assert default_position_std(torch.cat([path, path[-1:].expand(500, 2)])) == default_position_std(path)
+
+
+def test_headings_in_degrees_are_refused():
+    poses = tensor([[0, 0, 0], [1, 0, 45], [2, 1, 90]])
+    with pytest.raises(ValueError, match="looks like degrees"):
+        lg.OdometryMotion.controls(poses)
+    with pytest.raises(ValueError, match="looks like degrees"):
+        PoseMotion.states(poses[:, :2], poses[:, 2])
+
+
+def test_poses_are_read_as_slam_reads_them():
+    expected = tensor([[1, 2, 0, 0, 0, 0.6, 0.8]])
+    for orientations, order in [([2 * math.asin(0.6)], None), ([[0.8, 0, 0, 0.6]], "wxyz")]:
+        torch.testing.assert_close(PoseMotion.states([[1, 2]], orientations, quaternion_order=order), expected)
+    with pytest.raises(ValueError, match="NaN or infinite in row 0"):
+        PoseMotion.states([[1, math.nan]], None)
+    motion = PoseMotion(0.1, [0, 0, 0.02])
+    assert [*motion.position_std.tolist(), *motion.rotation_std.tolist()] == pytest.approx([0.1] * 3 + [0, 0, 0.02])

@@ -22,7 +22,7 @@ def assert_same(run, reference, tolerance):
     positions, covariances = reference.run()
     np.testing.assert_allclose(run.positions, positions, rtol=0, atol=tolerance)
     scales = np.outer(ODOMETRY, ODOMETRY)
-    np.testing.assert_allclose(run.covariances / scales, covariances / scales, rtol=0, atol=100 * tolerance)
+    np.testing.assert_allclose(run.covariances.numpy() / scales, covariances / scales, rtol=0, atol=100 * tolerance)
 
 
 @pytest.mark.parametrize("increments", ["body", "world"])

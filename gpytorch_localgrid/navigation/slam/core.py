@@ -9,14 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..poses import cross_matrices
+
 POSITION, ROTATION, EARTH, BIAS, POSITION_DRIFT, ROTATION_DRIFT = range(6)
 CORE = 18
 POSE = 6
-_GENERATORS = torch.tensor(
-    [[0, 0, 0, 0, 0, -1, 0, 1, 0], [0, 0, 1, 0, 0, 0, -1, 0, 0], [0, -1, 0, 1, 0, 0, 0, 0, 0]],
-    dtype=torch.float64,
-    device="cpu",
-)
 
 # In lengthscales. Readings that are closer than this share their errors, so together they count as one.
 _SHARED_ERRORS = 0.5
@@ -50,11 +47,6 @@ class Innovation(NamedTuple):
     def distance(self) -> Tensor:
         """Mahalanobis's, squared."""
         return self.residual @ torch.linalg.solve(self.covariance, self.residual)
-
-
-def cross_matrices(vectors: Tensor) -> Tensor:
-    """(..., 3) -> (..., 3, 3): the matrices of the cross products with them."""
-    return (vectors @ _GENERATORS.to(vectors)).unflatten(-1, (3, 3))
 
 
 class Core:

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ... import _compiled
 from ...models.curl_free import gradient_blocks, point_by_point
+from ..poses import cross_matrices
 from . import field_loops
-from .core import Constants, cross_matrices
+from .core import Constants
 
 NEIGHBOURS = 12
 # In lengthscales: how far a waypoint is still used, and how far a place must be from all of them to become one.

@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._errors import AccuracyWarning
-from ...models.inputs import LARGEST, as_tensor, name_rows, warn_if_coarse
-from ...models.rotations import as_rotations
-
-Pose = tuple[Tensor, Tensor]
+from ..._errors import LARGEST, AccuracyWarning
+from ...models.inputs import as_tensor
+from ..inputs import read_poses, read_rotations
+from ..poses import Pose, increments_along
 
 
 class Recording(NamedTuple):
@@ -38,47 +37,29 @@ class Recording(NamedTuple):
             self._replace(readings=self.readings.index_fill(0, held, math.nan)) if len(held) < len(rows) - 1 else self
         )
 
-    def increments(self, body_frame: bool) -> tuple[Tensor, Tensor]:
+    def increments(self, body_frame: bool) -> Pose:
         """The (n - 1, 3) translations and (n - 1, 3, 3) turns between rows."""
-        return increments(self.positions[:-1], self.rotations[:-1], self.positions[1:], self.rotations[1:], body_frame)
+        return increments_along(self.positions, self.rotations, body_frame)
 
-    def steps(
-        self, increments: tuple[Tensor, Tensor], first: tuple[Tensor, Tensor] | None = None
-    ) -> Iterator[tuple[tuple[Tensor, Tensor] | None, Tensor | None]]:
+    def steps(self, increments: Pose, first: Pose | None = None) -> Iterator[tuple[Pose | None, Tensor | None]]:
         """The odometry that leads to each row, and its reading."""
         translations, turns = increments
         for row, present in enumerate(self.present.tolist()):
             yield (translations[row - 1], turns[row - 1]) if row else first, self.readings[row] if present else None
 
 
-def increments(
-    positions: Tensor, rotations: Tensor, next_positions: Tensor, next_rotations: Tensor, body_frame: bool
-) -> tuple[Tensor, Tensor]:
-    """Sums of products, and not `matmul`, so that one step rounds as it does among many."""
-    steps = next_positions - positions
-    turns = (rotations[..., None] * next_rotations[..., None, :]).sum(-3)
-    return (rotations * steps[..., None]).sum(-2) if body_frame else steps, turns
-
-
 def read_recording(
     positions: Any, orientations: Any, readings: Any, quaternion_order: str | None, device: torch.device | None = None
 ) -> Recording:
-    positions = as_tensor(positions, "positions").detach().to(device, torch.float64)
+    positions, rotations = read_poses(positions, orientations, quaternion_order, device)
     readings = as_tensor(readings, "readings").detach().to(positions)
-    if positions.dim() != 2 or positions.shape[1] not in (2, 3) or readings.shape != (len(positions), 3):
+    if readings.shape != positions.shape:
         raise ValueError(
-            "SLAM takes (n, 3) or (n, 2) positions and (n, 3) readings, not "
-            f"{tuple(positions.shape)} and {tuple(readings.shape)}."
+            f"readings must be the field's 3 components at each position, {tuple(positions.shape)}, "
+            f"not {tuple(readings.shape)}."
         )
-    if not len(positions):
-        raise ValueError("The log has no rows.")
-    if (bad := ~(positions.abs() < LARGEST).all(1)).any():
-        raise ValueError(f"positions are NaN or infinite in {name_rows(bad)}. Only readings may be missing.")
-    rotations = read_rotations(orientations, quaternion_order, positions)
-    if orientations is not None and rotations.shape != (len(positions), 3, 3):
-        raise ValueError(f"There are {len(positions):,} positions, but {rotations.numel() // 9:,} orientations.")
-    readings = readings.where(((readings.abs() < LARGEST).all(1) & readings.any(1))[:, None], math.nan)
-    return Recording(pad(positions, (0, 3 - positions.shape[1])), rotations.expand(len(positions), 3, 3), readings)
+    present = (readings.abs() < LARGEST).all(1) & readings.any(1)
+    return Recording(positions, rotations, readings.where(present[:, None], math.nan))
 
 
 def read_truth(positions: Any, orientations: Any, quaternion_order: str | None, log: Recording) -> dict[str, Tensor]:
@@ -98,26 +79,7 @@ def read_truth(positions: Any, orientations: Any, quaternion_order: str | None, 
     return truth
 
 
-def read_rotations(orientations: Any, quaternion_order: str | None, like: Tensor) -> Tensor:
-    """(..., 3, 3) from matrices, quaternions, headings, or None for no rotation."""
-    identity = torch.eye(3, dtype=like.dtype, device=like.device)
-    if orientations is None:
-        return identity
-    values = as_tensor(orientations, "orientations").detach().to(like)
-    one_quaternion = values.shape == (4,) and like.dim() == 1
-    if quaternion_order is not None or one_quaternion or (values.dim() > 1 and values.shape[-1] > 2):
-        return as_rotations(values, 3, quaternion_order)
-    rotations = pad(as_rotations(values, 2), (0, 1, 0, 1)) + identity[2].diag()
-    # Radians pass a full turn only if they are never wrapped, and then they do not leap.
-    beyond = values.dim() and len(values) == values.numel() > 1 and values.abs().max() > 2.01 * math.pi
-    if beyond and values.diff(dim=0).abs().max() > math.pi / 2:
-        raise ValueError(f"The headings reach {values.abs().max():.4g}, which looks like degrees. Give radians.")
-    return rotations
-
-
-def read_pose(
-    translation: Any, rotation: Any, quaternion_order: str | None, device: torch.device
-) -> tuple[Tensor, Tensor]:
+def read_pose(translation: Any, rotation: Any, quaternion_order: str | None, device: torch.device) -> Pose:
     """One pose, or one change of pose: (3,) and (3, 3)."""
     vector = as_tensor(translation, "A position or translation").detach().to(device, torch.float64)
     if vector.shape not in ((2,), (3,)) or not all(abs(value) < LARGEST for value in vector.tolist()):
@@ -131,7 +93,7 @@ def read_pose(
     return pad(vector, (0, 3 - len(vector))), matrix
 
 
-def read_odometry(odometry: Any, quaternion_order: str | None, device: torch.device) -> tuple[Tensor, Tensor]:
+def read_odometry(odometry: Any, quaternion_order: str | None, device: torch.device) -> Pose:
     """A pair of a translation and a rotation, or a translation alone."""
     paired = isinstance(odometry, tuple | list) and len(odometry) == 2 and as_tensor(odometry[0], "odometry").dim()
     translation, rotation = odometry if paired else (odometry, None)
@@ -173,11 +135,6 @@ def warn_if_restarted(start: Pose, last_row: Pose, first_row: Pose) -> None:
             AccuracyWarning,
             stacklevel=3,
         )
-
-
-def warn_if_rounded(positions: Any, lengthscale: float) -> None:
-    values = as_tensor(positions, "positions")
-    warn_if_coarse(values.abs().max().item(), torch.finfo(values.dtype).eps, lengthscale / 2)
 
 
 def warn_if_faint(signal_std: float, noise_std: float, fitted: bool) -> None:

@@ -10,7 +10,10 @@ from torch import Tensor, nn
 
 from ...models.coupled.magnetic_field_gp import MagneticFieldGP
 from ...models.hyperparameters import float64_copy
+from ...models.inputs import as_tensor
 from ...models.surveys import recipes
+from .. import poses
+from ..inputs import warn_if_rounded
 from . import inputs
 from .core import BIAS, EARTH
 from .fit import fit_scales
@@ -38,6 +41,13 @@ class MagneticSLAM(FilterState):
         method: "waypoints", or "window" for the published filter, whose covariance is too small.
         capacity: the waypoints that are fully correlated at a time. Others are archived until they are needed.
         window: the published filter's radius, in lengthscales.
+
+    Attributes:
+        metadata: JSON data of your own. It is saved with the filter, and copied to its maps.
+
+    Raises:
+        TypeError: for another likelihood, or modules with a `batch_shape`.
+        ValueError: for another kernel, or an option out of range.
 
     Example:
         >>> import gpytorch
@@ -68,7 +78,20 @@ class MagneticSLAM(FilterState):
     ) -> Self:  # fmt: skip
         """A filter that has taken no step, with the field's hyperparameters fitted to a log unless they are given.
 
-        The log is as for `run`, in any unit. `signal_std` is that of the anomalies. `options` are the constructor's.
+        It gives an `AccuracyWarning` if the fit finds little but noise.
+
+        Args:
+            positions: as for `run`, in any unit of length.
+            orientations: as for `run`.
+            readings: as for `run`, in any unit.
+            quaternion_order: "wxyz" or "xyzw", which quaternions need.
+            lengthscale: of the field, in the positions' unit.
+            signal_std: of one component of the anomalies, in the readings' unit.
+            noise_std: of one component of a reading, likewise.
+            **options: the constructor's, of which `position_std` and `rotation_std` are needed.
+
+        Raises:
+            ValueError: if the log is malformed, is too short to fit, or has readings that never change.
         """
         recording = inputs.read_recording(positions, orientations, readings, quaternion_order)
         check_scales(lengthscale=lengthscale, signal_std=signal_std, noise_std=noise_std)
@@ -80,16 +103,17 @@ class MagneticSLAM(FilterState):
 
     @property
     def counts(self) -> dict[str, int]:
-        """How many steps ended in each status."""
+        """How many steps ended in each status: "used", "redundant", "missing" and "outlier"."""
         return dict(self._current().counts)
 
     @property
     def earth_field(self) -> Tensor:
-        """In world axes. It can be told from the bias only along axes that the sensor's turns have changed."""
+        """(3,), in world axes. It can be told from the bias only along axes that the sensor's turns have changed."""
         return self._current().core.vectors[EARTH].clone()
 
     @property
     def sensor_bias(self) -> Tensor:
+        """(3,): the constant that the sensor adds to each reading, in the body's axes."""
         return self._current().core.vectors[BIAS].clone()
 
     @property
@@ -100,7 +124,16 @@ class MagneticSLAM(FilterState):
     def reset(
         self, position: Any = (0.0, 0.0, 0.0), orientation: Any = None, *, quaternion_order: str | None = None
     ) -> Self:
-        """Forget the map and start at this pose, which is taken as exact. The hyperparameters can then change."""
+        """Forget the map and start at this pose, which is taken as exact. The hyperparameters can then change.
+
+        Args:
+            position: 3 numbers, or 2 at height 0.
+            orientation: from body to world: a matrix, a quaternion, a heading in radians, or None for no rotation.
+            quaternion_order: "wxyz" or "xyzw", which a quaternion needs.
+
+        Returns:
+            This filter.
+        """
         self._start = inputs.read_pose(position, orientation, quaternion_order, self._device())
         self._tracker = self._watch = self._last_row = None
         return self
@@ -110,9 +143,17 @@ class MagneticSLAM(FilterState):
 
         Args:
             odometry: (translation, rotation) since the last step, a translation alone, or None for no time passed.
-                The rotation is the new body in the old one's axes: a matrix, a quaternion with its `quaternion_order`
-                ("wxyz" or "xyzw"), or an angle about z.
+                The translation is 2 or 3 numbers along the axes that `increments` names. The rotation is the new
+                body in the old one's axes: a matrix, a quaternion, or an angle about z in radians.
             reading: the field's three components in the body frame. None, NaN or three zeros mean missing.
+            quaternion_order: "wxyz" or "xyzw", which a quaternion needs.
+
+        Returns:
+            The pose after the step, its covariance, and what became of the reading.
+
+        Raises:
+            ValueError: if the odometry is not finite or holds no rotation, or the reading has another shape.
+            RuntimeError: if a hyperparameter has changed since the first step.
         """
         device = self._device()
         odometry = None if odometry is None else inputs.read_odometry(odometry, quaternion_order, device)
@@ -131,14 +172,24 @@ class MagneticSLAM(FilterState):
 
         Args:
             positions: from odometry alone, (n, 3) or (n, 2).
-            orientations: likewise: body-to-world matrices, quaternions with a `quaternion_order`, headings or None.
+            orientations: likewise: body-to-world matrices, quaternions, headings in radians, or None.
             readings: (n, 3) in the body frame; NaN or three zeros where missing.
+            quaternion_order: "wxyz" or "xyzw", which quaternions need.
             progress: called now and then with the rows done and all rows.
+
+        Returns:
+            A pose and a covariance for each row, with the `map` at the end, and a method to `smooth` them.
+
+        Raises:
+            ValueError: if the log is malformed, or `reset` was given another pose than its first.
+            RuntimeError: after a `step`, or if a hyperparameter has changed since the first row.
         """
         with torch.inference_mode(False), torch.no_grad():
             log = inputs.read_recording(positions, orientations, readings, quaternion_order, self._device())
             pose, tracker, first = (log.positions[0].clone(), log.rotations[0].clone()), self._current(), None
-            inputs.warn_if_rounded(positions, tracker.constants.lengths.min().item())
+            warn_if_rounded(
+                log.positions, as_tensor(positions, "positions").dtype, tracker.constants.lengths.min().item()
+            )
             if self._tracker is None:
                 inputs.check_start(self._start, pose)
                 start, tracker = pose, Tracker(tracker.constants, self._options, *pose)
@@ -148,7 +199,7 @@ class MagneticSLAM(FilterState):
                 )
             else:
                 inputs.warn_if_restarted(self._start, self._last_row, pose)
-                first = inputs.increments(*self._last_row, *pose, self._options.increments == "body")
+                first = poses.increments(self._last_row, pose, tracker.constants.body_frame)
                 start, tracker = self._start, copy.deepcopy(tracker)
             result = SLAMRun(tracker, log, first, self._empty_map(), progress)
             last_row = log.positions[-1].clone(), log.rotations[-1].clone()

@@ -1,13 +1,14 @@
 """The settings of a SLAM filter, and what is wrong with them."""
 
-import math
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple
 
 import gpytorch
 import numpy as np
 
 from ...models import hyperparameters
+from ...models.inputs import is_positive
+from ..inputs import check_increments, read_whole
 from .core import Constants
 
 
@@ -41,18 +42,14 @@ def checked(options: Options) -> Options:
     def within(value: Any, low: float, high: float) -> bool:
         return isinstance(value, Real) and low <= float(value) <= high
 
+    check_increments(options.increments)
+    read_whole(options.capacity, "capacity", 16, 2048)
     for name, holds, wanted in (
-        ("increments", options.increments in ("body", "world"), '"body" or "world"'),
         ("method", options.method in ("waypoints", "window"), '"waypoints" or "window"'),
         ("earth_std", options.earth_std is None or within(options.earth_std, 0, 1e30), "finite and not negative"),
         ("bias_std", options.bias_std is None or within(options.bias_std, 0, 1e30), "finite and not negative"),
         ("drift", within(options.drift, 0, 1e3), "between 0 and 1000"),
         ("gate", within(options.gate, 0.5, 1), "a probability between 0.5 and 1"),
-        (
-            "capacity",
-            isinstance(options.capacity, Integral) and within(options.capacity, 16, 2048),
-            "a whole number from 16 to 2048",
-        ),
         ("window", within(options.window, 1, 8), "between 1 and 8 lengthscales"),
     ):
         _require(holds, name, wanted, getattr(options, name))
@@ -61,7 +58,7 @@ def checked(options: Options) -> Options:
 
 def check_scales(**scales: Any) -> None:
     for name, value in scales.items():
-        _require(value is None or (isinstance(value, Real) and 0 < float(value) < math.inf), name, "positive", value)
+        _require(value is None or is_positive(value), name, "positive", value)
 
 
 def check_constants(constants: Constants) -> None:

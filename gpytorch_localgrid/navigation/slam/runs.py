@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._errors import AccuracyWarning
 from ...models.coupled.magnetic_field_gp import MagneticFieldGP
+from ..poses import Pose
 from .core import BIAS, EARTH
 from .inputs import Recording
 from .smoother import Smoother, Solution
@@ -53,7 +54,10 @@ class SLAMPath:
 
     @cached_property
     def map(self) -> MagneticFieldGP:
-        """As it was at the end. Its ``metadata["sensor_bias"]`` is to be subtracted from this sensor's readings."""
+        """The field as it was estimated at the end of the log, in world axes.
+
+        Its `metadata["sensor_bias"]` is to be subtracted from this sensor's readings.
+        """
         return self._waypoints.mapped(self._empty)
 
 
@@ -66,9 +70,8 @@ class SLAMRun(SLAMPath):
     """
 
     def __init__(
-        self, tracker: Tracker, recording: Recording, first: tuple[Tensor, Tensor] | None, empty: MagneticFieldGP,
-        progress: Progress,
-    ) -> None:  # fmt: skip
+        self, tracker: Tracker, recording: Recording, first: Pose | None, empty: MagneticFieldGP, progress: Progress
+    ) -> None:
         """Step the tracker through the recording, by `first` to its first row."""
         count, like = len(recording.positions), recording.positions
         positions, rotations, self.covariances = (like.new_empty(count, *shape) for shape in ((3,), (3, 3), (6, 6)))
@@ -93,7 +96,19 @@ class SLAMRun(SLAMPath):
 
     @torch.no_grad()
     def smooth(self, progress: Progress = None) -> SLAMPath:
-        """The most probable path and map given all rows, by Gauss-Newton from the filter's. The filter is untouched."""
+        """The most probable path and map given all rows, by Gauss-Newton from the filter's. The filter is untouched.
+
+        It gives an `AccuracyWarning` if it does not settle.
+
+        Args:
+            progress: called with the iterations done and the most that there can be.
+
+        Returns:
+            The poses and the map, without covariances. The first pose stays.
+
+        Raises:
+            ValueError: if the equations are singular.
+        """
         smoother = Smoother(*self._problem)
         if len(self.positions) < 2 or not len(smoother.used):
             return self

@@ -10,7 +10,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from ...solvers.least_squares import Residuals, least_squares
-from .core import BIAS, EARTH, POSITION_DRIFT, ROTATION_DRIFT, Constants, Thinning, cross_matrices
+from ..poses import cross_matrices
+from .core import BIAS, EARTH, POSITION_DRIFT, ROTATION_DRIFT, Constants, Thinning
 from .field import NEIGHBOURS, REACH, SPACING, Interpolation, interpolate
 from .inputs import Recording
 

@@ -9,17 +9,18 @@ from torch import Tensor, nn
 
 from ...models.hyperparameters import show
 from ...models.watch import Watch
-from ..motion import log_parameter
+from ..inputs import log_parameter
+from ..poses import Pose
 from .core import Constants
 from .options import Options, check_constants, check_modules, checked
 from .tracker import Tracker
 
 
 class FilterState(gpytorch.Module):
-    """The hyperparameters, and the run that was begun under them. Poses are a position and a rotation matrix."""
+    """The hyperparameters, and the run that was begun under them."""
 
-    _start: tuple[Tensor, Tensor]
-    _last_row: tuple[Tensor, Tensor] | None  # the odometry's pose, if the last step was that of a log's row
+    _start: Pose
+    _last_row: Pose | None  # the odometry's pose, if the last step was that of a log's row
     _tracker: Tracker | None
     _watch: Watch | None
 
@@ -41,22 +42,25 @@ class FilterState(gpytorch.Module):
 
     @property
     def position_std(self) -> Tensor:
-        """(3,). It is learnable, as `log_position_std`."""
+        """(3,): the deviation of a step's error along each world axis. It is learnable, as `log_position_std`."""
         return self.log_position_std.exp()
 
     @property
     def rotation_std(self) -> Tensor:
+        """(3,): that about each world axis, in radians. It is learnable, as `log_rotation_std`."""
         return self.log_rotation_std.exp()
 
     def get_extra_state(self) -> dict[str, Any]:
+        """What `state_dict` holds besides the hyperparameters: the options, and the run so far."""
         settings, tensors = self._state()
         return {"settings": settings, "tensors": {name: tensor.clone() for name, tensor in tensors.items()}}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
+        """Go on from what `get_extra_state` gave."""
         self._restore(state["settings"], state["tensors"])
 
     def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
-        """A state that is refused leaves the filter as it was."""
+        """As for any module, but a state that is refused leaves the filter as it was."""
         before = copy.deepcopy(self.state_dict())
         try:
             return super().load_state_dict(*args, **kwargs)

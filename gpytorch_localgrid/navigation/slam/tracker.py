@@ -1,12 +1,13 @@
 """One run of a SLAM filter: the order of a step, and what becomes of missing readings and outliers."""
 
 import math
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import torch
 from scipy.special import chdtri
 from torch import Tensor
 
+from ..poses import Pose
 from .core import BIAS, EARTH, POSE, Constants, Core, Innovation, Thinning
 from .options import Options
 from .waypoints import WaypointFilter
@@ -46,21 +47,43 @@ class Tracker:
             self.filter = WindowFilter(constants, self.core, variances, options.window)
         else:
             self.filter = WaypointFilter(constants, self.core, variances, options.capacity)
-        self.counts: dict[str, int] = dict.fromkeys(("used", "redundant", "missing", "outlier"), 0)
+        self.counts: dict[str, int] = dict.fromkeys(get_args(Status), 0)
         self.innovation: Innovation | None = None  # of the last step's reading, if it was looked at
         self._thinning, self._outliers_in_a_row = Thinning(), 0
         self._length = constants.lengths.min().item()
         self._limit = float(chdtri(3, 1 - options.gate))
 
-    def step(self, odometry: tuple[Tensor, Tensor] | None, reading: Tensor | None) -> PoseEstimate:
-        if odometry is not None:
-            self.filter.predict(*odometry)
-        self._thinning.advance(0.0 if odometry is None else math.hypot(*odometry[0].tolist()) / self._length)
-        self.innovation = None
-        status = "missing" if reading is None else self._take(reading) if self._thinning.due else "redundant"
+    def step(self, odometry: Pose | None, reading: Tensor | None) -> PoseEstimate:
+        self._predict(odometry)
+        status = self._correct(reading)
         self.counts[status] += 1
-        pose = self.core.position.clone(), self.core.rotation.clone()
-        return PoseEstimate(*pose, self.filter.pose_covariance(), status)
+        position, rotation = self.core.position.clone(), self.core.rotation.clone()
+        return PoseEstimate(position, rotation, self.filter.pose_covariance(), status)
+
+    def _predict(self, odometry: Pose | None) -> None:
+        distance = 0.0
+        if odometry is not None:
+            translation, turn = odometry
+            self.filter.predict(translation, turn)
+            distance = math.hypot(*translation.tolist())
+        self._thinning.advance(distance / self._length)
+
+    def _correct(self, reading: Tensor | None) -> Status:
+        self.innovation = None
+        if reading is None:
+            return "missing"
+        if not self._thinning.due:
+            return "redundant"
+        if not self.counts["used"]:
+            self._expect(reading)
+        passed, self.innovation = self.filter.correct(reading, self._thinning.redundancy, self._limit)
+        if passed:
+            self._thinning, self._outliers_in_a_row = Thinning(0.0), 0
+            return "used"
+        self._outliers_in_a_row += 1
+        if self._outliers_in_a_row % _PATIENCE == 0:
+            self._expect(reading)
+        return "outlier"
 
     def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         settings, tensors = self.filter.state()
@@ -94,15 +117,3 @@ class Tracker:
         vectors[EARTH] = self.core.rotation @ (reading - vectors[BIAS])
         self.core.vectors = torch.stack(vectors)
         self.filter.doubt_calibration(self.calibration_variances(reading.norm()))
-
-    def _take(self, reading: Tensor) -> Status:
-        if not self.counts["used"]:
-            self._expect(reading)
-        used, self.innovation = self.filter.correct(reading, self._thinning.redundancy, self._limit)
-        if used:
-            self._thinning, self._outliers_in_a_row = Thinning(0.0), 0
-            return "used"
-        self._outliers_in_a_row += 1
-        if self._outliers_in_a_row % _PATIENCE == 0:
-            self._expect(reading)
-        return "outlier"

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ... import _compiled
-from .core import CORE, EARTH, POSE, POSITION, ROTATION, Innovation, cross_matrices
+from ..poses import cross_matrices
+from .core import CORE, EARTH, POSE, POSITION, ROTATION, Innovation
 
 _FIRST = 3 * ROTATION
 
@@ -23,7 +24,8 @@ def kalman_terms(covariance: Tensor, shared: Tensor, innovation: Innovation, bod
     """
     parts = covariance[_FIRST:POSE], shared, *innovation
     if all(map(_compiled.applies, parts)):
-        return tuple(map(torch.from_numpy, _terms(*(part.contiguous().numpy() for part in parts), body_frame)))
+        rows, with_reading, residual, doubt = (part.contiguous().numpy() for part in parts)
+        return tuple(map(torch.from_numpy, _terms(rows, with_reading, residual, doubt, body_frame)))
     factor = torch.linalg.cholesky(innovation.covariance)
     solved = torch.linalg.solve_triangular(factor, torch.cat([innovation.residual[:, None], shared], 1), upper=False)
     gain = solved[:, 1:]

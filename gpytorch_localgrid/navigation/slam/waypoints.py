@@ -47,26 +47,26 @@ class WaypointFilter:
     def correct(self, reading: Tensor, redundancy: float, gate: float) -> tuple[bool, Innovation]:
         """Whether the reading passed the gate, and its innovation as a reading on its own."""
         near, is_new = self._neighbours()
+        # The reading depends on few states: the pose, Earth's field, the bias, and the waypoints nearby.
         columns = torch.cat([self._rows[: 3 * (BIAS + 1)], self._slot_rows[near].flatten()])
         rows = self.covariance.index_select(0, columns)
         block = rows.index_select(1, columns)
-        offsets, values = self.means[near, 0] - self.core.position, self.means[near, 1]
-        field = interpolate(offsets, values, self._doubts(block), self.constants)
+
+        field = self._anomaly(near, block)
         residual, core_slopes = self.core.residual(reading, field.mean)
-        # Earth's field and the bias do not enter the anomaly.
-        field = field._replace(
-            slopes=torch.cat([field.slopes[:, :POSE], block.new_zeros(3, 6), field.slopes[:, POSE:]], 1)
-        )
-        slopes = field.slopes + pad(core_slopes, (3, 6 * len(near)))
-        predicted, noise = slopes @ block @ slopes.T, self.constants.noise * self.core.identity
+        slopes = field.slopes + pad(core_slopes, (3, 6 * len(near)))  # H
+        predicted, noise = slopes @ block @ slopes.T, self.constants.noise * self.core.identity  # H P H' and R
         alone = Innovation(residual, predicted + field.covariance + noise)
         # What the neighbours leave open becomes a state at a new waypoint. Elsewhere successive readings share it.
         repeated = noise if is_new else noise + field.covariance
         weighted = Innovation(residual, alone.covariance + (redundancy - 1) * repeated)
         if not weighted.distance() <= gate:
             return False, alone
-        shared = slopes @ rows
-        self._update(self._add_waypoint(field, near, shared, columns, rows) if is_new else shared, weighted)
+
+        shared = slopes @ rows  # H P
+        if is_new:
+            shared = self._add_waypoint(field, near, shared, columns, rows)
+        self._update(shared, weighted)
         return True, alone
 
     def doubt_calibration(self, variances: Tensor) -> None:
@@ -91,10 +91,8 @@ class WaypointFilter:
 
     def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         settings, tensors = self.archive.state()
-        return settings | {"numbers": list(self.numbers)}, tensors | {
-            "covariance": self.covariance,
-            "means": self.means,
-        }
+        own = {"covariance": self.covariance, "means": self.means}
+        return settings | {"numbers": list(self.numbers)}, tensors | own
 
     def restore(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         self.archive.restore(settings, tensors)
@@ -118,6 +116,13 @@ class WaypointFilter:
         distances, slots = (part.tolist() for part in distances.topk(min(NEIGHBOURS, len(distances)), largest=False))
         within = [distance for distance in distances if distance < REACH]
         return within, slots[: len(within)]
+
+    def _anomaly(self, near: Tensor, block: Tensor) -> Interpolation:
+        """At the position, with slopes in the states of `block`. Those in Earth's field and the bias are zero."""
+        offsets, values = self.means[near, 0] - self.core.position, self.means[near, 1]
+        mean, covariance, slopes = interpolate(offsets, values, self._doubts(block), self.constants)
+        slopes = torch.cat([slopes[:, :POSE], block.new_zeros(3, 6), slopes[:, POSE:]], 1)
+        return Interpolation(mean, covariance, slopes)
 
     def _doubts(self, block: Tensor) -> Tensor:
         """The variance of each neighbour's offset, from the covariance of position, three more vectors, and them."""
