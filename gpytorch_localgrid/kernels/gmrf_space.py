@@ -47,8 +47,7 @@ def project(nodes: Tensor, hats: Tensor, values: Tensor, size: int) -> Tensor:
 class GMRFSpace(WeightSpace):
     """The detail between nodes adds to the noise, as it does in a `GMRF`. The nodes stand still under a gradient.
 
-    Args:
-        fields, x: in the user's units.
+    `fields` and `x` are in the user's units.
     """
 
     def __init__(self, layout: Layout, domain: Domain, fields: list[Field], x: Tensor, noise: Tensor) -> None:

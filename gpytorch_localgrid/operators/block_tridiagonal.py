@@ -22,7 +22,7 @@ class BlockTridiagonalLinearOperator(DirectLinearOperator):
 
     Args:
         diagonal_blocks: (..., count, width, width), each symmetric with both triangles filled in. That is checked
-            unless `size` is given. Their gradients are symmetric too.
+            on the CPU, unless `size` is given. Their gradients are symmetric too.
         lower_blocks: (..., count - 1, width, width). Block i couples block row i + 1 to block column i.
         size: the number of rows, if the last block is only partly used.
 
@@ -45,7 +45,8 @@ class BlockTridiagonalLinearOperator(DirectLinearOperator):
         self._length = count * width if size is None else size
         if not (count - 1) * width < self._length <= count * width:
             raise ValueError(f"With {count} blocks of width {width}, a size of {size} does not end in the last block.")
-        if size is None:  # copies and the library's own matrices give it, and are spared the cost
+        # Copies and the library's own matrices give a size, and are spared the cost. An accelerator is not waited for.
+        if size is None and diagonal_blocks.is_cpu:
             _check_symmetric(diagonal_blocks)
         super().__init__(*broadcast((diagonal_blocks, 3), (lower_blocks, 3)), size=self._length)
 
