@@ -1,5 +1,8 @@
 """The limits of docs/limits.md that no model's or format's own tests reach."""
 
+import math
+
+import gpytorch
 import pytest
 import torch
 
@@ -47,3 +50,29 @@ def test_a_value_beyond_1e30():
 def test_a_size_that_no_machine_could_allocate_is_refused_with_its_estimate(build):
     with pytest.raises(lg.MapSizeError, match=r"[\d.,]+ [GT]B"):
         build()
+
+
+@pytest.mark.parametrize("limit", [math.nan, -1])
+def test_a_memory_limit_that_is_no_size(limit):
+    with pytest.raises(ValueError, match="memory_limit must be a number of bytes"):
+        rbf_map(memory_limit=limit)
+
+
+@pytest.mark.parametrize("model", ["rbf", "occupancy", "magnetic"])
+@pytest.mark.parametrize("spacing", [1.5, math.nan, "0.5", (0.5, 0.5)])
+def test_a_spacing_that_is_not_one_number_of_lengthscales(model, spacing):
+    with pytest.raises(ValueError, match="spacing is one number, in lengthscales"):
+        MODELS[model](spacing=spacing)
+
+
+def test_one_number_is_no_position_in_a_magnetic_map():
+    with pytest.raises(ValueError, match="x has 1 columns"):
+        MODELS["magnetic"]().update(1.0, [[1.0, 2.0, 3.0]])
+
+
+def test_fit_takes_only_maps():
+    x = torch.arange(5.0)
+    with pytest.raises(TypeError, match=r"not this ExactGP\. Train it"):
+        lg.fit(gpytorch.models.ExactGP(x, x, gaussian(0.1)), x, x)
+    with pytest.raises(TypeError, match="fit takes a LocalGridGP"):
+        lg.fit(x, x, rbf_map())

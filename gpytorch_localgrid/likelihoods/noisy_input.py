@@ -28,7 +28,10 @@ class NoisyInputLikelihood(GaussianLikelihood):
             axes: (3, 3) in 3-D, (1, 1) in 2-D, or one per pose.
         learn_input_covar: whether training changes `input_covar`. Directions without error stay so, and matrices per
             pose are all stretched by one factor.
-        **kwargs: those of GaussianLikelihood.
+        **kwargs: those of `GaussianLikelihood`.
+
+    Raises:
+        ValueError: a covariance has the wrong shape, or is not finite, symmetric and positive semi-definite.
 
     Example:
         >>> likelihood = NoisyInputLikelihood([[0.01, 0.0], [0.0, 0.0]]).double()
@@ -61,11 +64,12 @@ class NoisyInputLikelihood(GaussianLikelihood):
         self.orientation_covar = orientation_covar
 
     def register_parameter(self, name: str, parameter: nn.Parameter | None) -> None:
-        """GPyTorch's own refuses None."""
+        """As PyTorch's, which takes a parameter of None. GPyTorch's own refuses that."""
         nn.Module.register_parameter(self, name, parameter)
 
     @property
     def learn_input_covar(self) -> bool:
+        """Whether training changes `input_covar`. It can be set."""
         return self.raw_input_stretch.requires_grad
 
     @learn_input_covar.setter
@@ -74,6 +78,7 @@ class NoisyInputLikelihood(GaussianLikelihood):
 
     @property
     def input_covar(self) -> Tensor:
+        """The covariance of the position error, (d, d) or (poses, d, d). Setting it discards what was learned."""
         given, raw = self.given_input_covar.detach(), self.raw_input_stretch
         root, stretch = covariance_root(given), raw.tril(-1) + raw.diagonal().exp().diag_embed()
         stretched = root @ stretch
@@ -87,6 +92,7 @@ class NoisyInputLikelihood(GaussianLikelihood):
 
     @property
     def orientation_covar(self) -> Tensor | None:
+        """A copy of the covariance of the orientation error in radians², or None. It can be set."""
         return None if self.given_orientation_covar is None else self.given_orientation_covar.detach().clone()
 
     @orientation_covar.setter
@@ -97,6 +103,16 @@ class NoisyInputLikelihood(GaussianLikelihood):
         self.given_orientation_covar = None if value is None else self._frozen(value, "orientation_covar", ANGLES[dims])
 
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> MultivariateNormal:
+        """Add the sensors' own noise to a distribution of the field. Call it as `likelihood(distribution)`.
+
+        Args:
+            function_dist: a prior or posterior, with one output or several.
+            *params: as for `GaussianLikelihood`.
+            **kwargs: likewise.
+
+        Returns:
+            The distribution of the readings.
+        """
         if isinstance(function_dist, MultitaskMultivariateNormal) and self.noise.numel() == 1:
             covariance = function_dist.lazy_covariance_matrix
             noisy = covariance.add_diagonal(self.noise.reshape(1).to(covariance.dtype))

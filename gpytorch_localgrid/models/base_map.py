@@ -12,7 +12,7 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor, nn
 
 from . import coordinate_systems, hyperparameters, inputs, stored
-from .coordinate_systems import COORDINATES
+from .coordinate_systems import COORDINATES, FRAME
 from .hyperparameters import Modules
 from .lasting import LastingModule
 from .map_content import MapContent
@@ -21,7 +21,7 @@ Held = TypeVar("Held", bound=MapContent)
 
 
 class BaseMap(LastingModule, ABC, Generic[Held]):
-    """The modules, the counts, and the way through `state_dict`."""
+    """What all maps share: the GPyTorch modules, the counts, and the way through `state_dict`."""
 
     _state_keys: frozenset[str]  # those of its settings, which tell one kind of map from another
     _takes_active_dims = False
@@ -54,12 +54,12 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
 
     @property
     def num_skipped(self) -> int:
-        """The number of rows left out under ``skip_invalid=True``."""
+        """The number of rows left out under `skip_invalid=True`."""
         return self._skipped
 
     @property
     def bounds(self) -> Tensor | None:
-        """The least and the greatest coordinates measured, shape (2, d); None without data."""
+        """The least and the greatest coordinates measured, (2, d) in float64; None without data."""
         content = self._content
         if content is None:
             return None
@@ -67,7 +67,7 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
 
     @property
     def nbytes(self) -> int:
-        """The size of the map's statistics, which is about that of its file."""
+        """The bytes of the map's statistics, which are about those of its file."""
         return self._content.nbytes if self._content else 0
 
     @abstractmethod
@@ -80,21 +80,27 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Self: ...
 
     def reset(self) -> Self:
-        """Forget all measurements, so that the hyperparameters can change."""
+        """Forget all measurements, so that the hyperparameters can change. The options and `metadata` stay.
+
+        Returns:
+            The map itself.
+        """
         self._content, self._skipped = None, 0
         return self
 
     def __call__(self, x: Any) -> MultivariateNormal:
+        """The posterior at x. See `forward`."""
         return self.forward(x)
 
     def get_extra_state(self) -> dict[str, Any]:
-        """What `state_dict` holds besides the hyperparameters."""
+        """PyTorch's hook, by which `state_dict` holds a copy of the map besides the hyperparameters."""
         settings, tensors = self._state()
         copies = {name: tensor.clone() for name, tensor in tensors.items()}
         return {"settings": settings, "tensors": copies, "mean": hyperparameters.natural_values(self.mean_module)}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         # The hyperparameters are loaded after this, so the map is rebuilt by a hook that runs after them.
+        """PyTorch's hook, by which `load_state_dict` replaces the map. A refused state changes nothing."""
         self._incoming = state, [(tensor, tensor.detach().clone()) for tensor in (*self.parameters(), *self.buffers())]
 
     @abstractmethod
@@ -153,26 +159,29 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
             self._content.fixed.check_unchanged(modules["covar_module"], modules["likelihood"], modules["mean_module"])
         return self._content
 
-    def _content_to_merge(self, other: Any) -> Held | None:
-        """The other map's, if it is of a kind and shape that can be added to this one."""
+    def _content_to_merge(self, other: "BaseMap[Held]") -> Held | None:
+        """The other map's, if it is of a kind and shape that can be added to this one, and in the same coordinates."""
         kind = next(kind for kind in type(self).__mro__ if "_state_keys" in vars(kind))
-        if not isinstance(other, kind):
+        if kind not in type(other).__mro__:
             raise TypeError(f"Only another {kind.__name__} can be merged, not a {type(other).__name__}.")
         if other is self:
             raise ValueError("Merging a map with itself would count every measurement twice.")
-        theirs = other._checked_content()  # type: ignore[attr-defined]
-        if theirs and (self._content or COORDINATES in self.metadata):
-            coordinate_systems.check_alike(self.metadata.get(COORDINATES), other.metadata.get(COORDINATES))  # type: ignore[attr-defined]
-        for name, mine, its in zip(("input dimensions", "outputs"), self._shape(), other._shape(), strict=True):  # type: ignore[attr-defined]
-            if theirs and mine not in (None, its):
+        if (theirs := other._checked_content()) is None:
+            return None
+        if self._content or COORDINATES in self.metadata:
+            coordinate_systems.check_alike(self.metadata.get(COORDINATES), other.metadata.get(COORDINATES))
+        coordinate_systems.check_frames(self.metadata.get(FRAME), other.metadata.get(FRAME))
+        for name, mine, its in zip(("input dimensions", "outputs"), self._shape(), other._shape(), strict=True):
+            if mine not in (None, its):
                 raise ValueError(f"The maps cannot be merged: they have {mine} and {its} {name}.")
         return theirs
 
     def _note_merged(self, other: "BaseMap[Any]") -> Self:
         """The last step of a merge."""
         self._skipped += other._skipped
-        if other._content and other.metadata.get(COORDINATES) and not self.metadata.get(COORDINATES):
-            self.metadata[COORDINATES] = copy.deepcopy(other.metadata[COORDINATES])
+        for key in (COORDINATES, FRAME):
+            if other._content and other.metadata.get(key) and not self.metadata.get(key):
+                self.metadata[key] = copy.deepcopy(other.metadata[key])
         return self
 
     def _read_batch(self, x: Any, y: Any, noise: Any, skip_invalid: bool) -> inputs.Batch:

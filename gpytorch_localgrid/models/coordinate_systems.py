@@ -1,4 +1,4 @@
-"""Whether two maps' coordinates mean the same, by the record that `io.geo.coordinates` keeps in their metadata."""
+"""Whether two maps' coordinates mean the same, by the system and the frame that their metadata record."""
 
 import re
 import warnings
@@ -6,7 +6,17 @@ from typing import Any
 
 from .crs_text import same_positions, unlike_heights
 
-COORDINATES = "localgrid.coordinates"
+COORDINATES = "localgrid.coordinates"  # as `io.geo.coordinates` writes it
+FRAME = "localgrid.frame"  # the ROS frame that the poses of an occupancy map's scans were in
+
+
+def check_frames(mine: Any, theirs: Any) -> None:
+    """Most files name no frame, and a map without one passes for any."""
+    if mine and theirs and mine != theirs:
+        raise ValueError(
+            f"The maps cannot be merged, because the first is in the frame {mine} and the second in {theirs}. "
+            f"Build both in one frame, or, if the two coincide, delete the second one's metadata[{FRAME!r}]."
+        )
 
 
 def check_alike(mine: Any, theirs: Any) -> None:

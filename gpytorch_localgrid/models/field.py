@@ -227,7 +227,7 @@ def restore_store(store: InformationStore, state: dict[str, Tensor]) -> None:
     store.jitter = stored.number(stored.tensor(state, "jitter", 1).item(), "jitter", 1e-300, 1)
 
 
-def warn_unresolved(basis: Basis) -> None:
+def warn_unresolved(basis: Basis, stacklevel: int = 4) -> None:
     spacing = basis.spacing
     finer = ", or build the map with its spacing set to "
     if basis.white:
@@ -239,7 +239,7 @@ def warn_unresolved(basis: Basis) -> None:
         f"There the answers may differ from the exact GP's by over a tenth of their standard deviation. "
         f"Check that their noise is realistic{finer}.",
         AccuracyWarning,
-        stacklevel=4,
+        stacklevel=stacklevel,
     )
 
 

@@ -43,11 +43,19 @@ def as_tensor(values: Any, name: str) -> Tensor:
     return values if values.is_floating_point() else values.double()
 
 
+def check_spacing(spacing: Any, least: float) -> None:
+    number = spacing.item() if isinstance(spacing, Tensor | np.ndarray) and math.prod(spacing.shape) == 1 else spacing
+    if not (is_positive(number) and least <= number <= 1):
+        raise ValueError(f"spacing is one number, in lengthscales, and must be between {least} and 1, not {spacing}.")
+
+
 def check_lattice_options(spacing: Any, memory_limit: Any) -> None:
-    if spacing is not None and not 0.01 <= spacing <= 1:
-        raise ValueError(f"spacing is in lengthscales and must be between 0.01 and 1, not {spacing}.")
-    if not isinstance(memory_limit, int | float):
+    if spacing is not None:
+        check_spacing(spacing, 0.01)
+    if not isinstance(memory_limit, Real):
         raise TypeError(f"memory_limit must be a number of bytes, or math.inf, not {memory_limit!r}.")
+    if not float(memory_limit) >= 0:
+        raise ValueError(f"memory_limit must be a number of bytes, or math.inf, not {memory_limit!r}.")
 
 
 def check_plain_autograd(x: Any) -> None:

@@ -10,8 +10,8 @@ from .inputs import Batch, name_rows
 
 
 def check_spacing(spacing: float) -> None:
-    if not 0.3 <= spacing <= 1:
-        raise ValueError(f"spacing is in lengthscales and must be between 0.3 and 1, not {spacing}.")
+    """For a map that takes only RBF kernels."""
+    inputs.check_spacing(spacing, 0.3)
 
 
 def check_coordinates(batch: Batch, steps: list[float]) -> None:

@@ -81,7 +81,14 @@ class LocalGridGP(BaseMap[Content]):
             model: with a `LocalGridKernel`, or any kernel that a map takes. A batch of models gives several outputs.
             on_features: accept a model that transforms its inputs, as a deep kernel does. The map is then over what
                 reaches the kernel, and its updates and queries must be transformed alike.
-            options: for the constructor, such as ``spacing``.
+            **options: for the constructor, such as `spacing`.
+
+        Returns:
+            A new map.
+
+        Raises:
+            TypeError: it is no `ExactGP` with training data and a Gaussian likelihood.
+            ValueError: a map would answer otherwise than the model, as with an input or outcome transform.
         """
         parts = conversion.take_parts(model, on_features)
         return cls(parts.kernel, parts.likelihood, parts.mean, **options).update(parts.x, parts.y, parts.noise)
@@ -90,11 +97,19 @@ class LocalGridGP(BaseMap[Content]):
         """Add measurements, one or millions. A batch that is refused leaves the map as it was.
 
         Args:
-            x: positions, (n, d); in 1-D also (n,).
+            x: positions, (n, d); in 1-D also (n,). Tensors, arrays and lists will do.
             y: values, (n,) or (n, outputs).
             noise: noise *variances* in place of the likelihood's: one number, (n,) or (n, outputs).
             skip_invalid: leave out rows with NaN, infinity or a noise that is not positive, and count them in
                 `num_skipped`. By default they are an error.
+
+        Returns:
+            The map itself.
+
+        Raises:
+            ValueError: a shape does not fit, or some rows are invalid. They are named.
+            MapSizeError: the map would outgrow `memory_limit`.
+            RuntimeError: a hyperparameter has changed since the first data.
         """
         if self._update_point(x, y, noise):
             return self
@@ -112,6 +127,17 @@ class LocalGridGP(BaseMap[Content]):
 
         The kernels and lattices must agree. The noise and a constant mean may differ: each measurement keeps
         the noise it came with, and the result has this map's mean.
+
+        Args:
+            other: another `LocalGridGP`.
+
+        Returns:
+            The map itself.
+
+        Raises:
+            TypeError: the other is of another class.
+            ValueError: the maps differ in what they must share, or in their coordinates. The message gives both values.
+            MapSizeError: the result would outgrow `memory_limit`.
         """
         theirs = self._content_to_merge(other)
         if theirs is None:
@@ -127,7 +153,13 @@ class LocalGridGP(BaseMap[Content]):
         """Solve the whole map to the batch tolerance now.
 
         This is never required: a query does whatever work is outstanding. It moves that work to a moment of
-        your choice, and tightens a streamed map. `progress` is called with the tiles done and the tiles known of.
+        your choice, and tightens a streamed map.
+
+        Args:
+            progress: is called with the tiles done and the tiles known of.
+
+        Returns:
+            The map itself.
         """
         content = self._checked_content()
         for field in content.fields if content else []:
@@ -135,11 +167,22 @@ class LocalGridGP(BaseMap[Content]):
         return self
 
     def forward(self, x: Any) -> MultivariateNormal:
-        """The posterior of the field at (..., n, d) points, in their dtype and on their device.
+        """The posterior of the field. Call it as `gp(x)`.
 
         The mean is worked out at once; variances, the joint covariance and samples when they are asked for,
-        and always as of this call. All are differentiable with respect to `x`. Several outputs give a
-        `MultitaskMultivariateNormal`. Pass the result through the likelihood to add measurement noise.
+        and always as of this call. All are differentiable with respect to x. Pass the result through the likelihood
+        to add measurement noise.
+
+        Args:
+            x: positions, (..., n, d); in 1-D also (n,).
+
+        Returns:
+            A `MultivariateNormal` whose mean is (..., n), in the dtype and on the device of x. Several outputs give a
+                `MultitaskMultivariateNormal` whose mean is (..., n, outputs). Without data it is the prior.
+
+        Raises:
+            ValueError: x has the wrong number of columns, or is not finite.
+            RuntimeError: a hyperparameter has changed since the first data.
         """
         content = self._checked_content()
         inputs.check_plain_autograd(x)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import gpytorch_localgrid as lg
 from gpytorch_localgrid.io.geo.coordinates import COORDINATES, Coordinates
+from gpytorch_localgrid.models.coordinate_systems import FRAME
 
 from ..cli.running import outcome
 from ..reference import BATCH, STREAMED, assert_alike, constant, gaussian, rbf, scaled, tensor, uniform
@@ -168,3 +169,34 @@ def test_plain_numbers_pass_for_a_projected_system_with_a_warning(first, second)
     with pytest.warns(UserWarning, match="no coordinate system.*taken to be in EPSG:32633"):
         gp = placed(first).merge(placed(second))
     assert (gp.num_points, gp.metadata) == (4, in_zone(32633))
+
+
+@pytest.mark.parametrize("model", ["occupancy", "ifom"])
+def test_frames_are_compared_and_handed_on(model):
+    for gp in (MODELS[model](), mapped(model)):
+        gp.merge(placed({FRAME: "odom"}, model)).merge(mapped(model)).merge(placed({FRAME: "odom"}, model))
+        count = gp.num_points
+        with pytest.raises(ValueError, match="first is in the frame odom and the second in map"):
+            gp.merge(placed({FRAME: "map"}, model))
+        assert (gp.num_points, gp.metadata) == (count, {"localgrid.frame": "odom"})
+    assert mapped(model).merge(placed({FRAME: "map"}, model).reset()).metadata == {}
+
+
+def test_the_command_says_how_frames_differ(tmp_path):
+    paths = [tmp_path / name for name in ("a.lgm", "b.lgm")]
+    for frame, path in zip(("odom", "map"), paths, strict=True):
+        lg.save(placed({FRAME: frame}, "occupancy"), path)
+    error = outcome("merge", *paths, "-o", tmp_path / "both.lgm", status=1).stderr
+    assert re.search("frame odom.* map.*localgrid update", error)
+    assert "metadata" not in error
+    assert sorted(tmp_path.iterdir()) == paths
+
+
+@pytest.mark.parametrize("model", ["rbf", "magnetic", "noisy input"])
+def test_maps_that_together_outgrow_their_lattice_warn_once(model):
+    gp = MODELS[model]().update(*survey(model, 1))
+    with pytest.warns(lg.AccuracyWarning, match="denser or more precise") as caught:  # noqa: PT031
+        for _ in range(45):
+            gp.merge(copy.deepcopy(gp))
+    assert [warning.filename for warning in caught] == [__file__]
+    assert gp.num_points == 2**45

@@ -35,7 +35,14 @@ class MagnetometerCalibration:
     noise_std: Tensor
 
     def apply(self, readings: Any) -> Tensor:
-        """(..., sensors, 3) field vectors in the common frame. Their norm is eq. 14 of Edridge and Kok."""
+        """Remove the bias and the distortion.
+
+        Args:
+            readings: raw ones, (..., sensors, 3), or (..., 3) for a single magnetometer.
+
+        Returns:
+            Field vectors of the same shape, in the common frame. Their norm is eq. 14 of Edridge and Kok.
+        """
         readings = as_tensor(readings, "readings")
         if readings.shape[-self.bias.dim() :] != self.bias.shape:
             shape = ", ".join(map(str, self.bias.shape))
@@ -56,6 +63,13 @@ def calibrate_magnetometers(
         orientations: the array's, from body to world, one per sample. With them the common frame is the body's.
             Without, it is the first magnetometer's.
         quaternion_order: "wxyz" or "xyzw", if the orientations are quaternions.
+
+    Returns:
+        The calibration, in the dtype of the readings.
+
+    Raises:
+        ValueError: there are fewer than 20 samples, they cover too few directions or hold outliers, or the sensors
+            disagree with each other or with the orientations.
     """
     given = as_tensor(readings, "readings").detach()
     readings = _read(given)

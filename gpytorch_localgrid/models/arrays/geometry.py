@@ -10,7 +10,7 @@ from ..rotations import as_rotations
 
 
 def sensor_positions(centres: Any, orientations: Any, offsets: Any, *, quaternion_order: str | None = None) -> Tensor:
-    """(poses, sensors, d): each centre plus the offsets turned into world axes (Edridge and Kok, eq. 5).
+    """Where an array's sensors are: each centre plus the offsets turned into world axes (Edridge and Kok, eq. 5).
 
     Args:
         centres: (poses, d).
@@ -18,6 +18,12 @@ def sensor_positions(centres: Any, orientations: Any, offsets: Any, *, quaternio
             or quaternions in 3-D. None if the body's axes are the world's.
         offsets: (sensors, d), from the centre in body axes.
         quaternion_order: "wxyz" or "xyzw", if the orientations are quaternions.
+
+    Returns:
+        (poses, sensors, d).
+
+    Raises:
+        ValueError: the shapes disagree, a value is not finite, or an orientation is no rotation.
 
     Example:
         >>> sensor_positions([[10.0, 0.0]], [torch.pi / 2], [[1.0, 0.0], [2.0, 0.0]]).round().tolist()

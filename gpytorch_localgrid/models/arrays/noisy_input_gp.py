@@ -74,23 +74,35 @@ class NoisyInputGP(gpytorch.models.ExactGP):
 
     @property
     def num_points(self) -> int:
+        """The number of readings: poses times sensors."""
         return len(self.train_inputs[0])
 
     @property
     def convergence(self) -> Convergence:
-        """How the iteration ends for the present data and hyperparameters."""
+        """How the iteration ends for the present data and hyperparameters: `converged`, `iterations` and `error`."""
         if not self._is_current():
             self._current_posterior()
         return self._convergence
 
     @property
     def gradients(self) -> Tensor:
-        """Of the posterior mean at the sensors: (poses, sensors, d), or (poses, sensors, outputs, d)."""
+        """The posterior mean's slopes at the sensors: (poses, sensors, d), or (poses, sensors, outputs, d)."""
         posterior = self._current_posterior()
         return (self._grouped()[0] if posterior is None else posterior.jacobians.squeeze(2)).clone()
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True, centres: Any = None) -> None:
-        """Takes what the constructor takes. While `strict`, shapes must stay, and flat inputs keep their poses."""
+        """Replace the positions, the readings or both. What is None stays.
+
+        Args:
+            inputs: positions, as the constructor's x.
+            targets: readings, as the constructor's y.
+            strict: whether the shape, dtype and device must stay. Flat inputs then keep their poses.
+            centres: (poses, d). A model that was given centres needs new ones with new inputs.
+
+        Raises:
+            ValueError: the shapes disagree, or a value is not finite.
+            RuntimeError: the inputs differ from the old ones in more than `strict` allows.
+        """
         old, y = self._grouped()
         if isinstance(inputs, tuple | list) and len(inputs) == 1 and isinstance(inputs[0], Tensor):
             inputs = inputs[0]
@@ -105,10 +117,18 @@ class NoisyInputGP(gpytorch.models.ExactGP):
         self._store(x, y, centres)
 
     def get_fantasy_model(self, *args: Any, **kwargs: Any) -> "NoisyInputGP":
+        """Not supported, since new readings change the noise of the old ones. Use `set_train_data`."""
         raise NotImplementedError("New readings change the noise of the old ones. Use set_train_data(strict=False).")
 
     def forward(self, x: Tensor) -> MultivariateNormal:
-        """The prior at known positions."""
+        """The prior at known positions. For the posterior, call `gp(x)` in eval mode.
+
+        Args:
+            x: positions, (..., n, d).
+
+        Returns:
+            A `MultivariateNormal`, or for several outputs a `MultitaskMultivariateNormal`.
+        """
         outputs = self.covar_module.num_outputs_per_input(x, x)
         return field_normal(mean_rows(self.mean_module, x, outputs), self.covar_module(x))
 

@@ -62,6 +62,10 @@ class CoupledContent(MapContent):
     def steps(self) -> list[float]:
         return self.fields[0].basis.steps[: self.dims].tolist()
 
+    def outgrown(self) -> CoupledField | None:
+        """The first field whose data are denser or more precise than its lattice resolves."""
+        return next((field for field in self.fields if field.outgrown), None)
+
     def placed(self, x: Tensor) -> Tensor:
         """In the fields' space."""
         basis = self.fields[0].basis

@@ -51,16 +51,45 @@ class CoupledMap(BaseMap[CoupledContent]):
         self._profile(self._shape()[0] or 1)
 
     def merge(self, other: Any) -> Self:
-        """Add the measurements of another map of the same kind, kernel and mean. The other keeps its answers."""
-        if theirs := self._content_to_merge(other):
-            spacing = self._spacing or theirs.design.spacing
-            content = self._checked_content() or self._new_content(theirs.dims, theirs.outputs, spacing)
-            content.merge(theirs, self.memory_limit)
-            self._content = content
-        return self._note_merged(other)
+        """Add another map's measurements. The other keeps its answers.
+
+        The kernels, means and lattices must agree. The noise may differ: each reading keeps the noise it came with.
+        In both maps, the noise that the latest poses' errors add is fixed from now on.
+
+        Args:
+            other: another map of the same class.
+
+        Returns:
+            The map itself.
+
+        Raises:
+            TypeError: the other is of another class.
+            ValueError: the maps differ in what they must share, or in their coordinates. The message gives both values.
+            MapSizeError: the result would outgrow `memory_limit`.
+        """
+        if (theirs := self._content_to_merge(other)) is None:
+            return self._note_merged(other)
+        spacing = self._spacing or theirs.design.spacing
+        content = self._checked_content() or self._new_content(theirs.dims, theirs.outputs, spacing)
+        was_resolved = not content.outgrown()
+        content.merge(theirs, self.memory_limit)
+        self._content = content
+        self._note_merged(other)
+        if was_resolved and (field := content.outgrown()):
+            warn_unresolved(field.basis, stacklevel=3)
+        return self
 
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Self:
-        """Solve the whole map now. After small updates, a query solves only near them, and the whole now and then."""
+        """Solve the whole map now.
+
+        This is never required. After small updates, a query solves only near them, and the whole now and then.
+
+        Args:
+            progress: is called with the fields done and their number, which is 1 or 2.
+
+        Returns:
+            The map itself.
+        """
         fields = content.fields if (content := self._checked_content()) else []
         for done, field in enumerate(fields, 1):
             field.solve()
@@ -69,7 +98,22 @@ class CoupledMap(BaseMap[CoupledContent]):
         return self
 
     def forward(self, x: Any) -> MultivariateNormal:
-        """The posterior of the field at (..., n, d) points, in their dtype and on their device; differentiable in x."""
+        """The posterior of the field. Call it as `gp(x)`.
+
+        It is differentiable with respect to x. Its means and variances are always as of this call, but a joint
+        covariance or samples must be asked for before the next update.
+
+        Args:
+            x: positions, (..., n, d); in 1-D also (n,).
+
+        Returns:
+            In the dtype and on the device of x: for a scalar field a `MultivariateNormal` whose mean is (..., n), and
+                for a magnetic one a `MultitaskMultivariateNormal` whose mean is (..., n, components), in world axes.
+
+        Raises:
+            ValueError: x has the wrong number of columns, or is not finite.
+            RuntimeError: a hyperparameter has changed since the first data.
+        """
         content, x, points = self._queried(x)
         reading: Reading = CoupledReading(content, points) if len(points) else PriorReading(torch.sum, points)
         mean = reading.mean.reshape(-1, content.outputs) + hyperparameters.mean_values(content.fixed.mean, points)
@@ -167,7 +211,7 @@ class CoupledMap(BaseMap[CoupledContent]):
             assert content.fixed.noise
             noise = y.new_full((len(y),), content.fixed.noise[0]) if batch.noise is None else batch.noise[:, 0]
             precision = (redundancy * noise).clamp(min=_LEAST_NOISE * content.fields[0].scale ** 2).reciprocal()
-            resolved = not any(field.outgrown for field in content.fields)
+            was_resolved = not content.outgrown()
             content.readings.detach()
             if errors and content.iteration:
                 poses = Poses.of(batch.x, y, precision, numbers, errors)
@@ -176,13 +220,15 @@ class CoupledMap(BaseMap[CoupledContent]):
                 content.add(batch.x, y, precision)
             content.count_in(len(y), batch.low, batch.high)
             self._content = content
-            self._warn(content, resolved)
-        self._skipped += batch.skipped
+            self._skipped += batch.skipped
+            self._warn(content, was_resolved)
+        else:
+            self._skipped += batch.skipped
         return self
 
     def _warn(self, content: CoupledContent, was_resolved: bool) -> None:
-        if was_resolved and (outgrown := [field for field in content.fields if field.outgrown]):
-            warn_unresolved(outgrown[0].basis)
+        if was_resolved and (field := content.outgrown()):
+            warn_unresolved(field.basis, stacklevel=6)
         if self.convergence and not self.convergence.converged:
             warnings.warn(
                 f"The slopes that turn pose errors into noise did not settle in {self.convergence.iterations} "

@@ -35,6 +35,10 @@ class MagneticFieldGP(CoupledMap):
         spacing: the distance between lattice nodes, in lengthscales. By default it follows from the kernel and noise.
         memory_limit: the bytes that the map's statistics may take. It can be changed later.
 
+    Attributes:
+        convergence: how the last update's iteration ended, with a `NoisyInputLikelihood`; otherwise None.
+        metadata: any JSON data to keep with the map. Keys that start with "localgrid." are the command line's.
+
     Example:
         >>> import gpytorch, torch
         >>> import gpytorch_localgrid as lg
@@ -61,6 +65,7 @@ class MagneticFieldGP(CoupledMap):
 
     @property
     def earth_std(self) -> float | None:
+        """The prior deviation of the constant field, or None for the default. It can be set until there are data."""
         return self._earth_std
 
     @earth_std.setter
@@ -71,7 +76,7 @@ class MagneticFieldGP(CoupledMap):
 
     @property
     def redundancy(self) -> float:
-        """It can be changed at any time, and holds for the readings that follow."""
+        """How many successive readings are worth one. It can be set at any time, for the readings that follow."""
         return self._redundancy
 
     @redundancy.setter
@@ -80,7 +85,10 @@ class MagneticFieldGP(CoupledMap):
 
     @property
     def earth_field(self) -> Tensor | None:
-        """The posterior mean of the constant field, which is the map's far from all readings; None without data."""
+        """The posterior mean of the constant field, (components,); None without data.
+
+        It is the map's mean far from all readings.
+        """
         content = self._checked_content()
         return content and torch.cat([field.constant().mean[0] for field in content.fields])  # type: ignore[return-value]
 
@@ -91,27 +99,54 @@ class MagneticFieldGP(CoupledMap):
     ) -> Self:  # fmt: skip
         """Add readings, one or millions. A batch that is refused leaves the map as it was.
 
+        `groups`, `input_covar` and `centres` need a `NoisyInputLikelihood`.
+
         Args:
             x: positions, (n, 3) or (n, 2); or (poses, sensors, d) for an array.
             y: the field, (n, 3) or (poses, sensors, 3). On a plane, its two horizontal components are enough.
             noise: variances in place of the likelihood's: one, or one per reading.
             skip_invalid: leave out readings with NaN or infinity, and count them in `num_skipped`.
-            orientations: if y is in the body frame: body-to-world rotation matrices, headings on a plane, or
-                quaternions with a `quaternion_order` of "wxyz" or "xyzw". One for all, or one per row of y.
-            groups, input_covar, centres: with a `NoisyInputLikelihood`, as for `NoisyInputMap.update`.
+            orientations: if y is in the body frame: body-to-world rotation matrices, quaternions, or on a plane
+                headings in radians. One for all, or one per row of y.
+            quaternion_order: "wxyz" or "xyzw", if the orientations are quaternions.
+            groups: for flat rows, a label of each one's pose, (n,). Poses are numbered in the order of their labels.
+            input_covar: the covariance of the position error in place of the likelihood's, (d, d) or (poses, d, d).
+            centres: (poses, d) points that an orientation error turns about. By default the sensors' means.
+
+        Returns:
+            The map itself.
+
+        Raises:
+            ValueError: a shape does not fit, or some rows are invalid. They are named.
+            MapSizeError: the map would outgrow `memory_limit`.
+            RuntimeError: a hyperparameter has changed since the first data.
         """
-        y = in_world_frame(y, orientations, quaternion_order, as_tensor(x, "x").shape[-1])
+        y = in_world_frame(y, orientations, quaternion_order, torch.atleast_1d(as_tensor(x, "x")).shape[-1])
         batch, numbers, count = self._read_poses(x, y, noise, groups, skip_invalid)
         return self._take(batch, numbers, self._pose_errors(count, groups, input_covar, centres), self.redundancy)
 
     def covariance(self, x: Any) -> Tensor:
-        """Between the components at each of (..., n, d) points, (..., n, 3, 3)."""
+        """The posterior covariance between the field's components at each point.
+
+        Args:
+            x: positions, (..., n, d).
+
+        Returns:
+            (..., n, components, components).
+        """
         content, x, points = self._queried(x)
         blocks = CoupledReading(content, points).blocks() if len(points) else points
         return blocks.reshape(*x.shape[:-1], content.outputs, content.outputs).to(x)
 
     def jacobian(self, x: Any) -> Tensor:
-        """The mean's slope at (..., n, d) points, (..., n, 3, d): entry [a, b] is component a along axis b."""
+        """The slopes of the posterior mean.
+
+        Args:
+            x: positions, (..., n, d).
+
+        Returns:
+            (..., n, components, d), where entry [a, b] is the slope of component a along axis b.
+        """
         return self._jacobians(x)
 
     @classmethod

@@ -26,7 +26,8 @@ class NoisyInputMap(CoupledMap):
         memory_limit: the bytes that the map's statistics may take. It can be changed later.
 
     Attributes:
-        convergence: how the last update's iteration ended.
+        convergence: how the last update's iteration ended: `converged`, `iterations` and `error`.
+        metadata: any JSON data to keep with the map. Keys that start with "localgrid." are the command line's.
     """
 
     _state_keys = frozenset({"spacing", "content", "skipped", "metadata"})
@@ -56,15 +57,30 @@ class NoisyInputMap(CoupledMap):
             y: values, (poses, sensors) or (n,).
             noise: the sensors' variances in place of the likelihood's: one, or shaped like y.
             skip_invalid: leave out readings with NaN or infinity, and count them in `num_skipped`.
-            groups: for flat rows, a label of each one's pose. Poses are numbered in the order of their labels.
-            input_covar: in place of the likelihood's, (d, d) or (poses, d, d).
+            groups: for flat rows, a label of each one's pose, (n,). Poses are numbered in the order of their labels.
+            input_covar: the covariance of the position error in place of the likelihood's, (d, d) or (poses, d, d).
             centres: (poses, d) points that an orientation error turns about. By default the sensors' means.
+
+        Returns:
+            The map itself.
+
+        Raises:
+            ValueError: a shape does not fit, or some rows are invalid. They are named.
+            MapSizeError: the map would outgrow `memory_limit`.
+            RuntimeError: a hyperparameter has changed since the first data.
         """
         batch, numbers, count = self._read_poses(x, y, noise, groups, skip_invalid)
         return self._take(batch, numbers, self._pose_errors(count, groups, input_covar, centres))
 
     def gradient(self, x: Any) -> Tensor:
-        """The mean's slope at (..., n, d) points, shaped like them."""
+        """The slopes of the posterior mean.
+
+        Args:
+            x: positions, (..., n, d).
+
+        Returns:
+            (..., n, d).
+        """
         return self._jacobians(x)[..., 0, :]
 
     def _shape(self) -> tuple[int | None, int | None]:

@@ -73,7 +73,7 @@ def write_magnetic(model: CoupledLikelihood, gp: MagneticFieldGP) -> None:
 
 def _read(gp: CoupledMap, readings: Readings) -> tuple[Batch, Poses]:
     x, y, noise, skip_invalid, orientations, order, groups, centres = readings
-    y = in_world_frame(y, orientations, order, as_tensor(x, "x").shape[-1])
+    y = in_world_frame(y, orientations, order, torch.atleast_1d(as_tensor(x, "x")).shape[-1])
     data, numbers, count = gp._read_poses(x, y, noise, groups, skip_invalid)
     check_enough(data)
     gp._design(data.x.shape[1], data.y.shape[1], None)  # refuses shapes and kernels that the map would

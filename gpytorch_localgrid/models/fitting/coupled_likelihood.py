@@ -13,7 +13,7 @@ from ..hyperparameters import float64_copy, mean_values
 from ..inputs import Batch
 from .coupled_covariance import DensePrior
 from .free_parameters import Free
-from .patch_likelihood import PatchLikelihood, prior_terms
+from .patch_likelihood import PatchLikelihood, gaussian_term, patch_root, prior_terms
 from .stretches import Stretches
 
 _STEP = 1e-3  # in lengthscales, for the slopes of a patch's mean
@@ -89,7 +89,7 @@ class CoupledLikelihood(PatchLikelihood):
         for number, patch in enumerate(patches):
             rows = torch.from_numpy(patch).to(corrected.device)
             errors, covariance = self._system(number, rows, len(patches))
-            weights = torch.cholesky_solve(errors[:, None], _root(covariance)).reshape(len(rows), -1)
+            weights = torch.cholesky_solve(errors[:, None], patch_root(covariance)).reshape(len(rows), -1)
             if self.uncertain:
                 self._linearised[number] = self._slopes(rows, weights)
             if self.stretches is not None:
@@ -107,15 +107,8 @@ class CoupledLikelihood(PatchLikelihood):
         """As in `patch_term`, each has an expression with its gradient that spares the way back through a Cholesky."""
         for number, patch in enumerate(patches):
             errors, covariance = self._system(number, torch.from_numpy(patch).to(self.data.x.device), len(patches))
-            with torch.no_grad():
-                root = _root(covariance)
-                weights = torch.cholesky_solve(errors[:, None], root)
-                value = float(weights[:, 0] @ errors / 2 + root.diagonal().log().sum())
-            if torch.is_grad_enabled():
-                slope = (torch.cholesky_inverse(root) - weights * weights.T) / 2
-                yield value, (slope * covariance).sum() + weights[:, 0] @ errors
-            else:
-                yield value, errors.new_zeros(())
+            value, weights, slope = gaussian_term(covariance, errors)
+            yield value, errors.new_zeros(()) if slope is None else (slope * covariance).sum() + weights @ errors
         terms = list(prior_terms(self.modules.values()))
         if self.scatter is not None and self.with_role("noise"):
             noise = self.modules["likelihood"].noise.sum()  # type: ignore[operator]
@@ -178,10 +171,3 @@ class CoupledLikelihood(PatchLikelihood):
         if self.uncertain:
             within -= self._loadings(number, rows[back]).square().sum(2).mean(1) * (1 - 1 / counts[back])
         return (self._field(self.data.x[rows], rows, weights[order]) + means)[back], within
-
-
-def _root(covariance: Tensor) -> Tensor:
-    root, failed = torch.linalg.cholesky_ex(covariance)
-    if failed:
-        raise ValueError("The kernel is not positive definite on these data, so it cannot be fitted.")
-    return root

@@ -17,8 +17,8 @@ from scipy.spatial import KDTree
 
 from .coupled_likelihood import CoupledLikelihood
 from .free_parameters import LEAST_NOISE
-from .patches import pick_patches
-from .starting import central_extent, start_mean
+from .patches import pick_patches, thinning_needed
+from .starting import central_extent, check_spread, start_mean
 from .stretches import stretches_of, unparked_rows
 
 _STRETCH = 0.4  # in lengthscales
@@ -26,7 +26,6 @@ _FEWEST_STRETCHES = 30
 _EXACT = 750  # up to this many numbers make one patch
 _PATCH = {1: 300, 2: 400, 3: 450}  # numbers, by the outputs
 _SENSORS = 8  # of one pose in a patch; with more there is no room for enough poses
-_SPAN = {1: 10.0, 2: 3.5, 3: 2.0}  # the lengthscales that a patch should span
 _CHANCE = 1.2  # independent readings give a redundancy up to this
 _PATCHES, _ROUNDS, _SETTLED = 8, 6, 1.2
 
@@ -67,8 +66,7 @@ class CoupledSearch:
         variance = float(model.data.y[self.sample].var(0).mean())
         if not variance > 1e-28 * model.data.y.square().mean():
             raise ValueError("The readings do not vary, so there is nothing to fit. Set the hyperparameters by hand.")
-        if model.with_role("lengthscale") and not self.extent.any():
-            raise ValueError("All measurements are at one position, so no lengthscale can be fitted. Set it by hand.")
+        check_spread(model, self.extent)
         return variance
 
     @torch.no_grad()
@@ -133,9 +131,7 @@ class CoupledSearch:
         starts, kept = sizes.cumsum() - sizes, sizes.clip(max=max(_SENSORS, room // len(sizes)))
         size, places = int(room / kept.mean()), x[order[starts]]
         patches = list(pick_patches(places, lengths, count, size, 1.0, self.rng))
-        span = np.median([np.ptp(places[patch], axis=0) for patch in patches], axis=0)
-        wanted = np.minimum(_SPAN[len(lengths)] * lengths, self.extent / 2)
-        if (thinning := np.prod(np.maximum(wanted / np.maximum(span, wanted / 30 + 1e-300), 1))) >= 2:
+        if (thinning := thinning_needed(places, patches, lengths, self.extent)) >= 2:
             thinned = pick_patches(places, lengths, (count + 1) // 2, size, thinning, self.rng)
             patches = [*patches[:: 2 if len(patches) > count // 2 else 1], *thinned]
         return [np.concatenate([order[starts[unit] :][: kept[unit]] for unit in patch]) for patch in patches]

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from gpytorch.models import ExactGP
 from torch import nn
 
 from ...grid.profile import KernelProfile
@@ -51,13 +52,27 @@ def fit(
     they cannot hold the result.
 
     Args:
-        x, y, noise, skip_invalid: as for `LocalGridGP.update`. With `noise`, the likelihood's own is not learned.
+        gp: a `LocalGridGP`, `GMRF`, `MagneticFieldGP` or `NoisyInputMap`. Its modules are changed in place.
+        x: positions, as the map's `update` takes them.
+        y: values, likewise.
+        noise: noise variances, likewise. With them, the likelihood's own is not learned.
+        skip_invalid: leave out rows with NaN or infinity. By default they are an error.
         seed: chooses the patches.
-        progress: called after each evaluation of the likelihood.
-        orientations, quaternion_order, groups, centres: as for the map's `update`, if that takes them.
+        progress: is called after each evaluation of the likelihood.
+        orientations: of readings in the body frame, as for `MagneticFieldGP.update`.
+        quaternion_order: "wxyz" or "xyzw", if the orientations are quaternions.
+        groups: a label of each row's pose, as for `NoisyInputMap.update`.
+        centres: the points that an orientation error turns about, likewise.
+
+    Returns:
+        The map itself, still without data.
+
+    Raises:
+        TypeError: it is another kind of model, or does not take one of these arguments.
+        ValueError: some rows are invalid, there are fewer than 3, or they vary too little to fit anything.
+        RuntimeError: the map already has data.
     """
-    if isinstance(gp, OnlinePITC):
-        raise TypeError("An OnlinePITC learns by an optimiser's steps on its log_marginal_likelihood, not by fit.")
+    _check_kind(gp)
     readings = Readings(x, y, noise, skip_invalid, orientations, quaternion_order, groups, centres)
     if not isinstance(gp, MagneticFieldGP) and (orientations is not None or quaternion_order is not None):
         raise TypeError(f"Orientations turn the readings of a MagneticFieldGP, not of a {type(gp).__name__}.")
@@ -143,11 +158,21 @@ def _write(model: FreeModules, modules: nn.ModuleDict) -> None:
         write_back(model.learned, modules.double())
 
 
-def _fitting_data(gp: LocalGridGP | GMRF, x: Any, y: Any, noise: Any, skip_invalid: bool) -> Batch:
+def _check_kind(gp: Any) -> None:
+    if isinstance(gp, OnlinePITC):
+        raise TypeError("An OnlinePITC learns by an optimiser's steps on its log_marginal_likelihood, not by fit.")
     if isinstance(gp, OccupancyMap):
         raise TypeError(
             "An occupancy map is not fitted: its lengthscale is the detail that you want, and follows from resolution."
         )
+    if not isinstance(gp, LocalGridGP | GMRF | CoupledMap):
+        advice = " Train it on an ExactMarginalLogLikelihood." if isinstance(gp, ExactGP) else ""
+        raise TypeError(
+            f"fit takes a LocalGridGP, GMRF, MagneticFieldGP or NoisyInputMap, not this {type(gp).__name__}.{advice}"
+        )
+
+
+def _fitting_data(gp: LocalGridGP | GMRF, x: Any, y: Any, noise: Any, skip_invalid: bool) -> Batch:
     _check_empty(gp)
     data = gp._read_batch(x, y, noise, skip_invalid)
     check_enough(data)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from gpytorch.constraints import GreaterThan, Positive
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
@@ -51,6 +52,12 @@ class Free(NamedTuple):
             return values.expand(self.raw.shape)
         return shared(values).expand(self.raw.shape)
 
+    def searched_range(self, least: Any, most: Any) -> tuple[Tensor, Tensor]:
+        """The ends for `raw`: these per-axis or per-output limits, within what the user allows."""
+        ends = self.shaped(least, torch.min), self.shaped(most, torch.max)
+        low, high = (end.clamp(self.low, self.high) for end in ends)
+        return (low.log(), high.log()) if self.positive else (low, high)
+
     def set(self, value: Tensor) -> None:
         value = value.clamp(self.low, self.high)
         self.raw.data.copy_(value.log() if self.positive else value)
@@ -84,6 +91,19 @@ class FreeModules:
         if self.sources is not None:
             return self.modules["sources"].noise[self.sources[rows]]  # type: ignore[index]
         return measurement_noise(self.modules["likelihood"], None if self.data.noise is None else self.data.noise[rows])
+
+
+def flat(tensors: list[Tensor]) -> np.ndarray:
+    return np.concatenate([[], *(tensor.detach().flatten().cpu().numpy() for tensor in tensors)])
+
+
+def raw_values(free: list[Free]) -> np.ndarray:
+    """End to end, as they are searched."""
+    return flat([each.raw for each in free])
+
+
+def raw_gradient(free: list[Free]) -> np.ndarray:
+    return flat([0 * each.raw if each.raw.grad is None else each.raw.grad for each in free])
 
 
 def learns_noise(likelihood: nn.Module, given: Tensor | None) -> bool:

@@ -14,7 +14,7 @@ from ...spde.elements import Domain
 from ...spde.fields import Field, fields_of
 from ...spde.likelihood import Design, Likelihood
 from ..hyperparameters import mean_values
-from .free_parameters import Free, FreeModules
+from .free_parameters import Free, FreeModules, flat, raw_gradient, raw_values
 from .gmrf_turns import one_shape, turns_of
 from .patch_likelihood import prior_terms
 
@@ -32,10 +32,6 @@ class Limits(NamedTuple):
     unit: np.ndarray
 
 
-def flat(tensors: list[Tensor]) -> np.ndarray:
-    return np.concatenate([[], *(tensor.detach().flatten().cpu().numpy() for tensor in tensors)])
-
-
 class Newton:
     """On some rows of the data. The mean and the covariance are nearly independent, so each has a step of its own."""
 
@@ -49,7 +45,7 @@ class Newton:
         self._mean = [free for free in model.learned if free.path.startswith("mean")]
         self._free = covariance_parameters(model)
         self._turns = turns_of(self._free)
-        self._searched, self._spread = one_shape(self._turns if tied else [], len(_raw(self._free)))
+        self._searched, self._spread = one_shape(self._turns if tied else [], len(raw_values(self._free)))
         with torch.no_grad():
             points = domain.local(model.data.x[self._rows])
             self._designs = [Design(domain, points, fields) for fields, _ in self._covariances()]
@@ -60,10 +56,10 @@ class Newton:
 
         `tolerance` is in log likelihood.
         """
-        self._go(limits, _raw(self._free), _raw(self._free))
+        self._go(limits, raw_values(self._free), raw_values(self._free))
         likelihoods, reach = self._evaluate(), _LONGEST / 2  # a step that fails costs a factorisation
         for left in reversed(range(most)):
-            here, mean, before = _raw(self._free), _raw(self._mean), self.value
+            here, mean, before = raw_values(self._free), raw_values(self._mean), self.value
             unit = limits.unit.copy()
             for turn in self._turns:
                 unit[turn.angle] = turn.unit()
@@ -123,8 +119,8 @@ class Newton:
         self._model.modules.zero_grad()
         for likelihood in likelihoods:
             likelihood.backward()
-        gradient = flat([0 * free.raw if free.raw.grad is None else free.raw.grad for free in self._free])
-        here, nearby = _raw(self._free), []
+        gradient = raw_gradient(self._free)
+        here, nearby = raw_values(self._free), []
         with torch.no_grad():
             for nudge in np.diag(_NUDGE * unit):
                 _place(self._free, here + nudge)
@@ -183,10 +179,6 @@ class Newton:
 
 def covariance_parameters(model: FreeModules) -> list[Free]:
     return [free for free in model.learned if not free.path.startswith("mean")]
-
-
-def _raw(free: list[Free]) -> np.ndarray:
-    return flat([each.raw for each in free])
 
 
 def _place(free: list[Free], vector: np.ndarray) -> None:

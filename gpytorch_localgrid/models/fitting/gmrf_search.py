@@ -16,9 +16,9 @@ from ...spde.mesh import MeshDomain
 from ...spde.spacing import longest_length
 from ..gmrf.fields import fields_by_output, lengths_of, widths_of
 from ..gmrf.gmrf import GMRF
-from .free_parameters import LEAST_NOISE, Free, FreeModules
+from .free_parameters import LEAST_NOISE, Free, FreeModules, flat
 from .gmrf_layout import Layout, likely_aspect
-from .gmrf_newton import Limits, Newton, covariance_parameters, flat
+from .gmrf_newton import Limits, Newton, covariance_parameters
 from .starting import central_extent, project_trend, start_mean
 
 # Most steps are taken on a small part of the data. Each stage: its nodes, its measurements, and its steps.
@@ -187,10 +187,9 @@ class GMRFSearch:
                 least, most = self._length_limits(domain, [term for term, _ in self.terms].index(free.owner))
             elif free.role == "noise":
                 least, most, unit = LEAST_NOISE * self.variance, 10 * self.variance, _NOISE_UNIT
-            ends = (free.shaped(least, torch.min), free.shaped(most, torch.max))
-            low, high = (end.clamp(free.low, free.high) for end in ends)
-            lows.append(low.log() if free.positive else low)
-            highs.append(high.log() if free.positive else high)
+            low, high = free.searched_range(least, most)
+            lows.append(low)
+            highs.append(high)
             units.append(free.shaped(unit))
         return Limits(flat(lows), flat(highs), flat(units))
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..hyperparameters import mean_values, measurement_noise
-from .free_parameters import FreeModules
+from .free_parameters import FreeModules, flat, raw_gradient, raw_values
 
 
 class PatchLikelihood(FreeModules):
@@ -32,15 +32,10 @@ class PatchLikelihood(FreeModules):
         on_step: Callable[[], object],
     ) -> None:
         """L-BFGS within the user's constraints and the `limits` for each role. `spread` is the scale of a constant."""
-        units, lows, highs = [], [], []
-        for free in self.free:
-            least, most = limits.get(free.role, (-math.inf, math.inf))
-            low, high = free.shaped(least, torch.min), free.shaped(most, torch.max)
-            low, high = low.clamp(free.low, free.high), high.clamp(free.low, free.high)
-            units.append(free.shaped(spread if free.role == "constant" and not free.positive else 1.0))
-            lows.append(low.log() if free.positive else low)
-            highs.append(high.log() if free.positive else high)
-        unit = _flat(units)
+        ranges = [free.searched_range(*limits.get(free.role, (-math.inf, math.inf))) for free in self.free]
+        unit = flat(
+            [free.shaped(spread if free.role == "constant" and not free.positive else 1.0) for free in self.free]
+        )
 
         def place(vector: np.ndarray) -> None:
             for free, part in zip(
@@ -53,10 +48,10 @@ class PatchLikelihood(FreeModules):
             self.modules.zero_grad()
             value = self.loss(patches)
             on_step()
-            return value, unit * _flat([0 * free.raw if free.raw.grad is None else free.raw.grad for free in self.free])
+            return value, unit * raw_gradient(self.free)
 
-        bounds = scipy.optimize.Bounds(_flat(lows) / unit, _flat(highs) / unit)
-        start = np.clip(_flat([free.raw for free in self.free]) / unit, bounds.lb, bounds.ub)
+        bounds = scipy.optimize.Bounds(*(flat(list(ends)) / unit for ends in zip(*ranges, strict=True)))
+        start = np.clip(raw_values(self.free) / unit, bounds.lb, bounds.ub)
         options = {"maxfun": 50, "ftol": 1e-7, "gtol": 3e-4}
         place(scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
 
@@ -84,16 +79,33 @@ def patch_term(modules: nn.ModuleDict, x: Tensor, y: Tensor, given: Tensor | Non
     noise = measurement_noise(modules["likelihood"], given).expand(y.shape).mT
     kernel = modules["kernel"]((x - x[:, :1])[:, None]).to_dense()
     with torch.no_grad():
-        root, failed = torch.linalg.cholesky_ex(kernel + torch.diag_embed(noise + 1e-10 * kernel[..., :1, 0]))
-        if failed.any():
-            raise ValueError("The kernel is not positive definite on these data, so it cannot be fitted.")
+        covariance = kernel + torch.diag_embed(noise + 1e-10 * kernel[..., :1, 0])
+    value, weights, slope = gaussian_term(covariance, errors)
+    if slope is None:
+        return value, errors.new_zeros(())
+    by_noise = (slope.diagonal(dim1=-2, dim2=-1) * noise).sum()
+    return value, (slope * kernel).sum() + by_noise + (weights * errors).sum()
+
+
+def gaussian_term(covariance: Tensor, errors: Tensor) -> tuple[float, Tensor, Tensor | None]:
+    """Minus the log density of (..., n) errors less its constant, and its slopes by them and by their covariance.
+
+    The last is worked out only in grad mode. None of them holds a graph.
+    """
+    differentiate = torch.is_grad_enabled()
+    with torch.no_grad():
+        root = patch_root(covariance)
         weights = torch.cholesky_solve(errors[..., None], root)
         value = float((weights[..., 0] * errors).sum() / 2 + root.diagonal(dim1=-2, dim2=-1).log().sum())
-    if not torch.is_grad_enabled():
-        return value, errors.new_zeros(())
-    slope = (torch.cholesky_inverse(root) - weights * weights.mT) / 2
-    by_noise = (slope.diagonal(dim1=-2, dim2=-1) * noise).sum()
-    return value, (slope * kernel).sum() + by_noise + (weights[..., 0] * errors).sum()
+        slope = (torch.cholesky_inverse(root) - weights * weights.mT) / 2 if differentiate else None
+    return value, weights[..., 0], slope
+
+
+def patch_root(covariance: Tensor) -> Tensor:
+    root, failed = torch.linalg.cholesky_ex(covariance)
+    if failed.any():
+        raise ValueError("The kernel is not positive definite on these data, so it cannot be fitted.")
+    return root
 
 
 def prior_terms(modules: Iterable[nn.Module]) -> Iterator[Tensor]:
@@ -101,7 +113,3 @@ def prior_terms(modules: Iterable[nn.Module]) -> Iterator[Tensor]:
     for module in modules:
         for _, owner, prior, closure, _ in gpytorch.Module.named_priors(module):
             yield -prior.log_prob(closure(owner)).sum()
-
-
-def _flat(tensors: list[Tensor]) -> np.ndarray:
-    return torch.cat([tensor.detach().flatten() for tensor in tensors]).cpu().numpy()

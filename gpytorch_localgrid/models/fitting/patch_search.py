@@ -11,14 +11,12 @@ import torch
 from ..hyperparameters import declared_dims
 from .free_parameters import LEAST_ALPHA, LEAST_NOISE
 from .patch_likelihood import PatchLikelihood
-from .patches import PATCH_SIZE, nearest_distance, pick_patches, shortest_lengths
+from .patches import PATCH_SIZE, nearest_distance, pick_patches, shortest_lengths, thinning_needed
 from .starting import central_extent, start_mean
 
 # Up to this many points make one patch, so the likelihood is the exact one.
 _EXACT = 1000
 _PATCHES = 32
-# The lengthscales that a patch should span, by dimension, to tell the lengthscale from the signal variance.
-_SPAN = {1: 10.0, 2: 3.5, 3: 2.0}
 _ROUNDS = 3
 
 
@@ -58,7 +56,7 @@ class Search:
                 patches.append(self._patches(lengths, _PATCHES // 2, thinning))
             model.minimise(patches, limits, np.sqrt(variance), self.on_step)
             before, lengths = lengths, self._lengths()
-            more = self._thinning_needed(patches[-1], lengths)
+            more = thinning_needed(self.x, patches[-1], lengths, self.extent)
             if len(self.x) <= _EXACT or (more < 2 and np.ptp(np.log(lengths / before)) < math.log(3)):
                 break
             thinning *= more if more >= 2 else 1
@@ -67,12 +65,6 @@ class Search:
         if len(self.x) <= _EXACT:
             return np.arange(len(self.x))[None]
         return pick_patches(self.x, scales, count, PATCH_SIZE, thinning, self.rng)
-
-    def _thinning_needed(self, patches: np.ndarray, lengths: np.ndarray) -> float:
-        """Dense data give patches too small to show the lengthscale; thinned ones are added to them."""
-        span = np.median(np.ptp(self.x[patches], axis=1), axis=0)
-        wanted = np.minimum(_SPAN[self.dims] * lengths, self.extent / 2)
-        return float(np.prod(np.maximum(wanted / np.maximum(span, wanted / 30 + 1e-300), 1)))
 
     def _lengths(self) -> np.ndarray:
         return shortest_lengths(self.model.modules["kernel"], self.dims)

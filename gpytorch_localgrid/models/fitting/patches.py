@@ -1,5 +1,7 @@
 """Pick compact, disjoint patches of nearby points, spread evenly over a data set."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import torch
 from torch import nn
@@ -7,6 +9,8 @@ from torch import nn
 from ...grid.profile import KernelProfile
 
 PATCH_SIZE = 256
+# The lengthscales that a patch should span, by dimension, to tell the lengthscale from the signal variance.
+_SPAN = {1: 10.0, 2: 3.5, 3: 2.0}
 
 
 def pick_patches(
@@ -30,6 +34,13 @@ def cut_patches(
 ) -> list[np.ndarray]:
     """Divide `rows` among `count` patches of nearly equal size, leaving none out."""
     return _descend(x, scales, rows, count, count, rng)
+
+
+def thinning_needed(x: np.ndarray, patches: Iterable[np.ndarray], lengths: np.ndarray, extent: np.ndarray) -> float:
+    """Dense data give patches too small to show the lengthscale. With one point in this many, they would show it."""
+    span = np.median([np.ptp(x[patch], axis=0) for patch in patches], axis=0)
+    wanted = np.minimum(_SPAN[len(lengths)] * lengths, extent / 2)
+    return float(np.prod(np.maximum(wanted / np.maximum(span, wanted / 30 + 1e-300), 1)))
 
 
 def shortest_lengths(kernel: nn.Module, dims: int) -> np.ndarray:

@@ -76,6 +76,10 @@ def start_mean(model: FreeModules, sample: np.ndarray, extent: np.ndarray) -> np
         raise ValueError(
             "The values do not vary about their mean, so there is nothing to fit. Set the hyperparameters by hand."
         )
+    check_spread(model, extent)
+    return variance
+
+
+def check_spread(model: FreeModules, extent: np.ndarray) -> None:
     if model.with_role("lengthscale") and not extent.any():
         raise ValueError("All measurements are at one position, so no lengthscale can be fitted. Set it by hand.")
-    return variance

@@ -94,8 +94,16 @@ class GMRF(BaseMap[GMRFContent]):
         Args:
             model: with a `GMRFKernel`, whose nodes the map keeps, or with plain Matern kernels that a map takes. A
                 batch of models gives several outputs, which share one set of nodes.
-            on_features: as for `LocalGridGP.from_exact_gp`.
-            options: for the constructor, such as ``spacing``.
+            on_features: accept a model that transforms its inputs, as a deep kernel does. The map is then over what
+                reaches the kernel, and its updates and queries must be transformed alike.
+            **options: for the constructor, such as `spacing`.
+
+        Returns:
+            A new map.
+
+        Raises:
+            TypeError: it is no `ExactGP` with training data and a Gaussian likelihood.
+            ValueError: a map would answer otherwise than the model, as with an input or outcome transform.
         """
         parts = conversion.take_parts(model, on_features)
         gp = cls(parts.kernel, parts.likelihood, parts.mean, **options)
@@ -107,14 +115,30 @@ class GMRF(BaseMap[GMRFContent]):
 
     @property
     def spacing(self) -> tuple[float, ...] | None:
-        """The distance between nodes on each axis. None on a mesh, and until `fit` or `update` has settled it."""
+        """The distance between nodes on each axis, in the units of x.
+
+        It is None on a mesh, and until the constructor, `fit` or `update` has settled it.
+        """
         domain = self._content.domain if self._content else self._domain
         return domain.steps if isinstance(domain, LatticeDomain) else self._options.spacing
 
     def update(self, x: Any, y: Any, noise: Any = None, *, skip_invalid: bool = False) -> Self:
         """Add measurements, from any source and in any order. A batch that is refused leaves the map as it was.
 
-        The arguments are those of `LocalGridGP.update`.
+        Args:
+            x: positions, (n, d); in 1-D also (n,). Tensors, arrays and lists will do.
+            y: values, (n,) or (n, outputs).
+            noise: noise *variances* in place of the likelihood's: one number, (n,) or (n, outputs).
+            skip_invalid: leave out rows with NaN, infinity or a noise that is not positive, and count them in
+                `num_skipped`. By default they are an error.
+
+        Returns:
+            The map itself.
+
+        Raises:
+            ValueError: a shape does not fit, or some rows are invalid or outside the mesh.
+            MapSizeError: solving the map would take more than `memory_limit`.
+            RuntimeError: a hyperparameter has changed since the first data.
         """
         batch = self._read_batch(x, y, noise, skip_invalid)
         if len(batch.x):
@@ -130,8 +154,19 @@ class GMRF(BaseMap[GMRFContent]):
     def merge(self, other: "GMRF") -> Self:
         """Add another map's measurements, as if they had been given to this one. The other is left as it is.
 
-        The kernels and nodes must agree: start the other as ``copy.deepcopy(gp).reset()``. The noise and a constant or
+        The kernels and nodes must agree: start the other as `copy.deepcopy(gp).reset()`. The noise and a constant or
         linear mean may differ: each measurement keeps the noise it came with, and the result has this map's mean.
+
+        Args:
+            other: another `GMRF`.
+
+        Returns:
+            The map itself.
+
+        Raises:
+            TypeError: the other is of another class.
+            ValueError: the maps differ in what they must share, or in their coordinates. The message gives both values.
+            MapSizeError: the result would outgrow `memory_limit`.
         """
         if theirs := self._content_to_merge(other):
             adopts = self._domain is None and self._options in (other._options, other._options._replace(spacing=None))
@@ -147,7 +182,11 @@ class GMRF(BaseMap[GMRFContent]):
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Self:
         """Work out the mean and all variances now, which a query would otherwise do.
 
-        `progress` is called with the outputs done and their number.
+        Args:
+            progress: is called with the outputs done and their number.
+
+        Returns:
+            The map itself.
         """
         solutions = content.solutions() if (content := self._checked_content()) else []
         for done, solution in enumerate(solutions, 1):
@@ -157,16 +196,32 @@ class GMRF(BaseMap[GMRFContent]):
         return self
 
     def log_marginal_likelihood(self) -> float:
-        """The exact log density of all the measurements taken, under the map's prior and noise."""
+        """The exact log density of all the measurements taken, under the map's prior and noise.
+
+        Returns:
+            The sum over all outputs; 0 without data.
+        """
         if (content := self._checked_content()) is None:
             return 0.0
         deviance = sum(solution.deviance().item() for solution in content.solutions())
         return -(deviance + content.log_noise + content.count * content.outputs * math.log(2 * math.pi)) / 2
 
     def forward(self, x: Any) -> MultivariateNormal:
-        """The posterior of the field at (..., n, d) points, as `LocalGridGP` gives it.
+        """The posterior of the field. Call it as `gp(x)`.
 
-        Samples at (n, d) points come from the sparse factor, so a whole raster can be drawn at once.
+        It is differentiable with respect to x, and later updates do not change it. Samples at (n, d) points come from
+        the sparse factor, so a whole raster can be drawn at once.
+
+        Args:
+            x: positions, (..., n, d); in 1-D also (n,).
+
+        Returns:
+            A `MultivariateNormal` whose mean is (..., n), in the dtype and on the device of x. Several outputs give a
+                `MultitaskMultivariateNormal` whose mean is (..., n, outputs). Without data it is the prior.
+
+        Raises:
+            ValueError: x has the wrong number of columns, or is not finite.
+            RuntimeError: a hyperparameter has changed since the first data.
         """
         content = self._checked_content()
         inputs.check_plain_autograd(x)

@@ -39,6 +39,10 @@ class IFOM(OccupancyMap[IFOMContent]):
             in 1-D, 2-D and 3-D.
         memory_limit: the bytes that the map, a query's block or a grid may take. It can be changed later.
 
+    Attributes:
+        sensor: the `SensorModel` for scans that bring none. It can be changed at any time.
+        metadata: any JSON data to keep with the map. Keys that start with "localgrid." are the command line's.
+
     Example:
         >>> import math, gpytorch, torch
         >>> import gpytorch_localgrid as lg
@@ -74,7 +78,7 @@ class IFOM(OccupancyMap[IFOMContent]):
 
     @property
     def recovery(self) -> str:
-        """How means are found: "cg" (algorithm 1) or "schur" (proposition 2)."""
+        """How means are found: "cg" (the paper's algorithm 1) or "schur" (its proposition 2). It can be set."""
         return self._recovery
 
     @recovery.setter
@@ -107,17 +111,24 @@ class IFOM(OccupancyMap[IFOMContent]):
         return self._statistics().sparse_matrix(self.memory_limit)
 
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Self:
-        """Recover the whole map now, under "cg". `progress` is called with the digits gained and those needed."""
+        """Recover the whole map now, which a query would otherwise do. Under "schur" there is nothing to do.
+
+        Args:
+            progress: is called with the digits gained and those needed.
+
+        Returns:
+            The map itself.
+        """
         if (content := self._checked_content()) and self.recovery == "cg":
             content.solve(progress)
         return self
 
-    def merge(self, other: Any) -> Self:
-        super().merge(other)
-        self._clipped += other._clipped
-        return self
-
     def reset(self) -> Self:
+        """Forget all scans and labels. The grid, the options and `metadata` stay.
+
+        Returns:
+            The map itself.
+        """
         self._clipped = 0
         return super().reset()
 
@@ -126,6 +137,10 @@ class IFOM(OccupancyMap[IFOMContent]):
         """One cell will do, since `_restore` brings the grid."""
         steps = settings["layout"]["steps"]
         return cls(*modules[:2], bounds=[[0] * len(steps), steps], resolution=steps)
+
+    def _note_merged(self, other: Any) -> Self:
+        self._clipped += other._clipped
+        return super()._note_merged(other)
 
     def _shape(self) -> tuple[int | None, int | None]:
         return len(self._layout.shape), 1

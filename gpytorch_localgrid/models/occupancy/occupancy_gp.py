@@ -31,6 +31,10 @@ class OccupancyGP(OccupancyMap[OccupancyContent]):
             default gives nearly its probabilities, and is several times cheaper.
         memory_limit: the bytes that the map's statistics, or a grid, may take. It can be changed later.
 
+    Attributes:
+        sensor: the `SensorModel` for scans that bring none. It can be changed at any time.
+        metadata: any JSON data to keep with the map. Keys that start with "localgrid." are the command line's.
+
     Example:
         >>> import math, torch
         >>> import gpytorch_localgrid as lg
@@ -66,11 +70,18 @@ class OccupancyGP(OccupancyMap[OccupancyContent]):
 
     @property
     def nbytes(self) -> int:
-        """The size of the map's statistics, which is about that of its file."""
+        """The bytes of the map's statistics, which are about those of its file."""
         return self._content.field.store.nbytes if self._content else 0
 
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Self:
-        """Recover the whole map now. This is never required. `progress` is called with the tiles done and known of."""
+        """Solve the whole map now. This is never required: a query solves what it needs.
+
+        Args:
+            progress: is called with the tiles done and the tiles known of.
+
+        Returns:
+            The map itself.
+        """
         if content := self._checked_content():
             content.field.settle(progress)
         return self

@@ -26,10 +26,15 @@ class OnlinePITC(BaseMap[PITCContent]):
 
     Args:
         covar_module: any scalar kernel. For fields with hyperparameters of their own, give it a ``batch_shape``.
-        likelihood, mean_module, memory_limit: as for `LocalGridGP`.
+        likelihood: a Gaussian likelihood: plain, fixed-noise, or multitask with rank 0.
+        mean_module: the prior mean. By default a constant, which starts at zero.
         support: (m, d) points, which need not be measured. `greedy_support` chooses them.
         slice_size: the readings in a slice. With 1 this is FITC.
         num_paths: keep this many maps of the same readings, each with its own idea of where they were taken.
+        memory_limit: the bytes that the summaries may take.
+
+    Attributes:
+        metadata: any JSON data to keep with the map. Keys that start with "localgrid." are the command line's.
 
     Example:
         >>> import gpytorch, torch
@@ -64,9 +69,15 @@ class OnlinePITC(BaseMap[PITCContent]):
 
     @staticmethod
     def greedy_support(covar_module: gpytorch.kernels.Kernel, candidates: Any, size: int) -> Tensor:
-        """`size` of the (n, d) candidates, each explaining the most of the variance that is left at all of them.
+        """Choose a support set, each point explaining the most of the variance that is left at all candidates.
 
-        Fewer are returned if they explain it all. Of more than 1,500 candidates, a fixed random sample is used.
+        Args:
+            covar_module: the map's kernel.
+            candidates: (n, d) points. Of more than 1,500, a fixed random sample is used.
+            size: how many to choose.
+
+        Returns:
+            (size, d) points in float64, or fewer if those explain it all.
         """
         points = pitc_inputs.read_places(candidates, "candidates", _declared_dims(covar_module))
         check_scalar(covar_module, points)
@@ -84,9 +95,24 @@ class OnlinePITC(BaseMap[PITCContent]):
         return self._per_path((self._checked_content() or self._new_content()).belief)
 
     def update(self, x: Any, y: Any, noise: Any = None, *, skip_invalid: bool = False) -> Self:
-        """Add readings in the order they were taken. Slices run on from one call to the next.
+        """Add readings in the order they were taken. A batch that is refused leaves the map as it was.
 
-        The arguments are those of `LocalGridGP.update`. With `num_paths`, x is (paths, n, d).
+        Slices run on from one call to the next.
+
+        Args:
+            x: positions, (n, d); in 1-D also (n,). With `num_paths`, (paths, n, d).
+            y: values, (n,) or (n, outputs).
+            noise: noise *variances* in place of the likelihood's: one number, (n,) or (n, outputs).
+            skip_invalid: leave out rows with NaN, infinity or a noise that is not positive, and count them in
+                `num_skipped`. By default they are an error.
+
+        Returns:
+            The map itself.
+
+        Raises:
+            ValueError: a shape does not fit, or some rows are invalid. They are named.
+            MapSizeError: the map would outgrow `memory_limit`.
+            RuntimeError: a hyperparameter has changed since the first data.
         """
         batch = self._read_batch(x, y, noise, skip_invalid)
         if len(batch.y):
@@ -98,7 +124,21 @@ class OnlinePITC(BaseMap[PITCContent]):
         return self
 
     def merge(self, other: "OnlinePITC") -> Self:
-        """Add the slices of a map with the same kernel, mean and support set. The other is left as it is."""
+        """Add another map's slices. The other is left as it is.
+
+        The kernels, means, support sets and `num_paths` must agree. The noise may differ.
+
+        Args:
+            other: another `OnlinePITC`.
+
+        Returns:
+            The map itself.
+
+        Raises:
+            TypeError: the other is of another class.
+            ValueError: the maps differ in what they must share, or in their coordinates. The message gives both values.
+            MapSizeError: the result would outgrow `memory_limit`.
+        """
         if theirs := self._content_to_merge(other):
             if self._num_paths != other._num_paths:
                 raise ValueError(f"The maps cannot be merged: num_paths is {self._num_paths} and {other._num_paths}.")
@@ -109,14 +149,33 @@ class OnlinePITC(BaseMap[PITCContent]):
         return self._note_merged(other)
 
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Self:
-        """There is never any outstanding work."""
+        """Do nothing, since there is never any outstanding work. It is here because every map has it.
+
+        Args:
+            progress: is never called.
+
+        Returns:
+            The map itself.
+        """
         self._checked_content()
         return self
 
     def forward(self, x: Any) -> MultivariateNormal:
-        """The posterior of the fields at (..., n, d) points, as for `LocalGridGP`.
+        """The posterior of the fields. Call it as `gp(x)`.
 
-        With `num_paths`, x is (n, d) or (paths, n, d), and the result is a batch with an entry for each path.
+        It is differentiable with respect to x, and later updates do not change it.
+
+        Args:
+            x: positions, (..., n, d); in 1-D also (n,). With `num_paths` they are (n, d) or (paths, n, d), and the
+                result is a batch with an entry for each path.
+
+        Returns:
+            A `MultivariateNormal` whose mean is (..., n), in the dtype and on the device of x. Several outputs give a
+                `MultitaskMultivariateNormal` whose mean is (..., n, outputs). Without data it is the prior.
+
+        Raises:
+            ValueError: x has the wrong number of columns, or is not finite.
+            RuntimeError: a hyperparameter has changed since the first data.
         """
         content, paths = self._checked_content() or self._new_content(), self._num_paths
         x = inputs.as_rows(inputs.as_tensor(x, "x"), content.dims)
@@ -137,6 +196,15 @@ class OnlinePITC(BaseMap[PITCContent]):
         """What `running_log_likelihood` would be for these readings alone, differentiable in the hyperparameters.
 
         To learn from a stream, take an optimiser's step on each stretch of it. The map is neither used nor changed.
+
+        Args:
+            x: positions, as for `update`.
+            y: values, as for `update`.
+            noise: variances in place of the likelihood's, as for `update`.
+            skip_invalid: leave out invalid rows. By default they are an error.
+
+        Returns:
+            One number, or with `num_paths` one per path.
         """
         batch = self._read_batch(x, y, noise, skip_invalid)
         kernel, likelihood, mean = map(_tracking_float64, self._gp_modules())
