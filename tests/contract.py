@@ -23,9 +23,14 @@ class MapContract:
     dims = 2
     span = 6.0
     elsewhere = SAME  # how far a measurement far away may move the answers
+    joint = True  # whether its posterior has a joint covariance
 
     def build(self):
         raise NotImplementedError
+
+    def build_at(self, origin):
+        """For a survey that starts there. Only a model with bounds or a support set needs to know."""
+        return self.build()
 
     def measure(self, x):
         return torch.sin(x.sum(-1)) + 0.1 * torch.randn(len(x), dtype=x.dtype)
@@ -134,6 +139,23 @@ class MapContract:
         assert_alike(second, untouched, queries, SAME)
         assert_alike(self.build().merge(second).merge(self.build()), second, queries, BATCH)
 
+    def test_only_another_map_of_its_kind_is_merged(self):
+        gp = self.mapped(5)
+        with pytest.raises(ValueError, match="itself"):
+            gp.merge(gp)
+        with pytest.raises(TypeError, match=f"Only another {type(gp).__name__}"):
+            gp.merge(gp.covar_module)
+        assert gp.num_points == 5
+
+    def test_counts_and_bounds_add_up_and_are_reset(self):
+        gp, other, (x, y) = self.build(), self.build(), self.survey(7)
+        x[-1] = np.nan
+        assert gp.update(x[:3], y[:3]).merge(other.update(x[3:], y[3:], skip_invalid=True)) is gp
+        assert (gp.num_points, gp.num_skipped) == (6, 1)
+        assert gp.bounds.equal(torch.stack(x[:-1].aminmax(dim=0)))
+        assert gp.reset() is gp
+        assert (gp.num_points, gp.num_skipped, gp.nbytes, gp.bounds) == (0, 0, 0, None)
+
     @pytest.mark.parametrize("count", [1, 20])
     def test_neither_data_nor_graphs_are_kept(self, count):
         gp, (x, y) = self.mapped(), self.survey(count)
@@ -230,7 +252,7 @@ class MapContract:
 
     def test_centimetres_survive_at_earth_centred_coordinates(self, queries, tmp_path):
         (x, y), origin = self.survey(), tensor([6_378_137.0, 5_412_345.0, -4e6])[: self.dims]
-        near, far = self.build(), self.build()
+        near, far = self.build(), self.build_at(origin)
         near.update(x, y)
         far.update(x + origin, y)
         lg.save(far, tmp_path / "map.lgm")
@@ -241,7 +263,7 @@ class MapContract:
     def test_float32_that_is_too_coarse_warns(self):
         x, y = self.survey()
         with pytest.warns(lg.AccuracyWarning, match="float64"):
-            self.build().update((x + 5e6).float(), y)
+            self.build_at(5e6).update((x + 5e6).float(), y)
 
     @pytest.mark.parametrize("value", [np.nan, np.inf, -3.4e38])
     @pytest.mark.parametrize("field", ["x", "y", "noise"])
@@ -336,7 +358,7 @@ class MapContract:
             at = queries.to(device, copy=True).requires_grad_()
             posterior = gp.merge(other).solve()(at)
             slope = torch.autograd.grad((posterior.mean + posterior.variance).sum(), at)[0]
-            return posterior.mean, posterior.stddev, posterior.covariance_matrix, slope
+            return posterior.mean, posterior.stddev, slope, *([posterior.covariance_matrix] if self.joint else [])
 
         moved = copy.deepcopy(gp).to(device)
         found, expected = use(moved, device), use(gp, "cpu")

@@ -18,6 +18,9 @@ class TestPlane(MapContract):
         axis = torch.linspace(-0.5, self.span + 0.5, 8, dtype=torch.float64)
         return lg.OnlinePITC(rbf(), gaussian(0.1), support=torch.cartesian_prod(axis, axis) + origin, **options)
 
+    def build_at(self, origin):
+        return self.build(origin)
+
     def test_centimetres_survive_at_earth_centred_coordinates(self, queries, tmp_path):
         """The support set has to move with the data."""
         (x, y), origin = self.survey(205), tensor([6_378_137.0, 5_412_345.0])
