@@ -17,7 +17,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (demo, map, occupancy, update, merge, predict, export, info, slam, localize):
-    app.command(_command.__name__.rpartition(".")[2])(with_option_groups(plain_errors(_command.run)))
+    app.command(_command.__name__.rpartition(".")[2])(plain_errors(with_option_groups(_command.run)))
 
 
 def _print_version(wanted: bool) -> None:
@@ -28,7 +28,9 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", metavar="", callback=_print_version, help="Print the version.")
+    ] = False,
 ) -> None:
     pass
 

@@ -3,7 +3,7 @@
 import functools
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,6 +11,7 @@ import typer
 
 from .._errors import MapSizeError
 from .._extras import MissingExtraError
+from .options.parsing import flag
 
 
 def plain_errors(command: Callable[..., None]) -> Callable[..., None]:
@@ -25,15 +26,18 @@ def plain_errors(command: Callable[..., None]) -> Callable[..., None]:
             try:
                 return command(*args, **kwargs)
             except MapSizeError as error:
-                message = f"{error} The options are --lengthscale and --memory-limit."
+                message = f"{error}{_remedies(kwargs, 'lengthscale', 'memory_limit')}"
             except BrokenPipeError:
                 raise
             except OSError as error:
                 message = f"{error.filename}: {error.strerror}." if error.filename else str(error)
             except (ValueError, MissingExtraError) as error:
                 message = str(error)
+                if message.endswith(" by hand."):  # a fit's advice
+                    message += _remedies(kwargs, "lengthscale", "signal_std", "noise_std")
             except MemoryError:
-                message = "The machine ran out of memory. Free some, or use a lower --memory-limit."
+                message = "The machine ran out of memory. Free some"
+                message += ", or use a lower --memory-limit." if "memory_limit" in kwargs else "."
             except RuntimeError as error:
                 if isinstance(error, typer.Exit | typer.Abort) or not _is_numerical(error):
                     raise
@@ -42,6 +46,14 @@ def plain_errors(command: Callable[..., None]) -> Callable[..., None]:
         raise typer.Exit(1)
 
     return guarded
+
+
+def _remedies(parameters: Mapping[str, object], *wanted: str) -> str:
+    """A sentence that names those of these options that the command has."""
+    if not (flags := [flag(name) for name in wanted if name in parameters]):
+        return ""
+    *first, last = flags
+    return f" The options are {', '.join(first)} and {last}." if first else f" The option is {last}."
 
 
 def _is_numerical(error: RuntimeError) -> bool:

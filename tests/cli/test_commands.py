@@ -15,7 +15,7 @@ from gpytorch_localgrid.cli import app
 from gpytorch_localgrid.plot import default_bounds, map_figure
 
 from ..reference import BATCH, assert_within, draw, errors, exact, rbf, rbf_map, uniform
-from .running import localgrid
+from .running import localgrid, outcome, refusal
 
 GIVEN = "--kernel rbf --lengthscale 2 --signal-std 3 --noise-std 0.2"
 
@@ -209,12 +209,19 @@ def test_help_does_not_import_torch(words):
     assert not re.search(r"\| +(torch|numpy)$", result.stderr, re.MULTILINE)
 
 
-def test_demo():
+def test_demo(monkeypatch):
     report = localgrid("demo -o results")
     assert float(re.search(r"RMSE ([\d.]+) m", report)[1]) < 10
     assert 90 < float(re.search(r"([\d.]+)%\.", report)[1]) < 98
     assert lg.load("results/terrain.lgm").num_points == len(pd.read_csv("results/survey.csv"))
     assert imread("results/terrain.png").std() > 0.1
+
+    # A second run may replace these files, but only while the survey is the demo's.
+    monkeypatch.setattr("gpytorch_localgrid.io.tables.write_table", lambda *_: sys.exit(7))
+    outcome("demo -o results", status=7)
+    with Path("results/survey.csv").open("a") as survey:
+        survey.write("1,2,3\n")
+    assert "has changed since" in refusal("demo -o results")
 
 
 def test_sound(public_data):

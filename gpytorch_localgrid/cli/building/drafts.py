@@ -54,7 +54,7 @@ def draft(candidates: dict[str, list[AnyMap]], job: Job, why: str, nested: bool)
 
 
 def draft_coupled(gp: CoupledMap, job: Job, given: recipes.Given) -> Draft:
-    """Likewise, for a magnetic field or uncertain poses."""
+    """As `draft`, for a magnetic field or uncertain poses."""
     survey, learns_kernel = job.rows(fitted=True), recipes.learns(gp)[0]
     held = held_out(gp, survey)
     training = survey.without(_joined(held))

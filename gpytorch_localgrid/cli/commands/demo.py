@@ -1,21 +1,27 @@
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ..console import progress
 from ..options import shared
 
+if TYPE_CHECKING:
+    import numpy as np
+
 _PASSES, _PER_PASS, _NOISE_STD = 24, 5000, 5.0
 
 
 def run(
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")] = Path(
-        "localgrid-demo"
-    ),
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", metavar="DIR", help="The folder for survey.csv, terrain.lgm and terrain.png."),
+    ] = Path("localgrid-demo"),
     device: shared.Device = "cpu",
 ) -> None:
     """Map real terrain from a simulated survey, draw it, and measure the error."""
+    if output.exists() and not output.is_dir():
+        raise ValueError(f"-o names a folder for the demo's three files, and {output} is a file.")
     output.mkdir(parents=True, exist_ok=True)
     print(
         f"A simulated aerial survey of real terrain (Jacksboro fault, Tennessee), with {_NOISE_STD:g} m of noise.",
@@ -37,7 +43,9 @@ def run(
     legs = terrain.survey(_PASSES, _PER_PASS, _NOISE_STD, rng)
     x, y = map(np.concatenate, zip(*legs, strict=True))
     columns = Columns(["east_m", "north_m"], ["elevation_m"])
-    write_table(output / "survey.csv", columns.names, iter(np.c_[x, y].round(2).tolist()))
+    rows = np.c_[x, y].round(2)
+    _check_own(output, rows)
+    write_table(output / "survey.csv", columns.names, iter(rows.tolist()))
 
     gp.metadata = columns.as_metadata()
     with progress("Fitting"):
@@ -60,3 +68,20 @@ def run(
     steps.write(gp, output / "terrain.lgm")
     pictures.write_picture(gp, output / "terrain.png")
     print(f"To map your own data, lay it out like {output / 'survey.csv'} and run: localgrid map FILE.csv -o site.lgm")
+
+
+def _check_own(folder: Path, rows: "np.ndarray") -> None:
+    """The user did not name the files, so they may replace only those of an earlier demo, known by its survey."""
+    import numpy as np
+
+    taken = [path for name in ("survey.csv", "terrain.lgm", "terrain.png") if (path := folder / name).exists()]
+    try:
+        found = np.loadtxt(folder / "survey.csv", delimiter=",", skiprows=1)
+        own = found.shape == rows.shape and np.allclose(found, rows, rtol=0, atol=0.011)  # the last digit may differ
+    except (OSError, ValueError):
+        own = False
+    if taken and not own:
+        raise ValueError(
+            f"The demo would replace {taken[0]}, which it did not write, or which has changed since. Remove it, or "
+            "choose another folder with -o."
+        )

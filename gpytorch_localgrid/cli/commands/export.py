@@ -21,26 +21,40 @@ def run(
         _option("X0,X1,Y0,Y1", "West, east, south, north; by default the measured area. A 3-D map may add Z0,Z1."),
     ] = None,
     level: Annotated[
-        str | None, _option("Z", "Where to cut a 3-D map: a number or a date. In a picture or a GeoTIFF, halfway.")
+        str | None, _option("Z", "Where to cut a 3-D map: a number or a date. For a .png or .tif, halfway by default.")
     ] = None,
     resolution: Annotated[
-        str | None, _option("R", "The side of a pixel or cell, or one for each axis. By default it follows the map.")
+        str | None,
+        _option(
+            "R", "A pixel's side, or one per axis, in a .tif, .nc or any occupancy export. By default the map's detail."
+        ),
     ] = None,
     pixels: Annotated[
-        int | None, typer.Option(min=10, help="In place of --resolution: how many along the longer side of a field.")
+        int | None,
+        typer.Option(
+            metavar="N", min=10, help="For a field: how many pixels along the longer side. A .png has 500 by default."
+        ),
     ] = None,
     crs: Annotated[
         str | None, _option("CODE", "Write in this system, such as EPSG:32633. A map without one is labelled with it.")
     ] = None,
     heights: Annotated[
-        str | None, _option("LOW,HIGH", "For occupancy, in place of --level: all between these two z.")
+        str | None, _option("LOW,HIGH", "For occupancy, in place of --level: flatten all between these two z.")
     ] = None,
     scheduler: Annotated[
         str | None, _option("ADDRESS", "Compute a .tif or .nc on the Dask cluster with this scheduler.")
     ] = None,
     device: shared.Device = "cpu",
 ) -> None:
-    """Write a map as a picture, GeoTIFF or NetCDF, or an occupancy map for ROS (.yaml with .pgm) or as voxels."""
+    """Write a map as a picture, a raster, a ROS map or voxels.
+
+    The output's name sets the format: .png, .tif (GeoTIFF) or .nc (NetCDF).
+
+    An occupancy map can also be written as .yaml (for ROS, with a .pgm beside it) or .ply (voxels).
+
+    Example: localgrid export site.lgm -o site.png
+    """
+    filenames.check_places("export MAP -o OUT", [map_file])
     suffix = output.suffix.lower()
     if suffix not in filenames.EXPORT_SUFFIXES:
         raise ValueError(

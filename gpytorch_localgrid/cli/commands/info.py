@@ -1,9 +1,11 @@
 from ..._errors import counted, format_bytes
-from ..options import shared
+from ..options import filenames, shared
 
 
 def run(map_file: shared.MapFile) -> None:
     """Describe a map: its columns, coordinate system, extent, hyperparameters and size."""
+    filenames.check_places("info MAP", [map_file])
+
     from ...io.map_file import load_map
     from ...models.occupancy.occupancy_map import OccupancyMap
     from ..maps import reports

@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from ..console import progress
-from ..options import odometry, parsing, shared
+from ..options import filenames, odometry, parsing, shared
 from ..options.bags import BagFlags
 from ..options.tables import TableFlags
 from ..tracking import outputs
@@ -16,7 +16,9 @@ def run(
     map_file: Annotated[
         Path | None, typer.Option("--map", metavar="MAP", help="A surveyed map. Without one, the fields are learned.")
     ] = None,
-    target: shared.Target = None,
+    target: Annotated[
+        str | None, typer.Option(metavar="A,B", help="The columns of readings. By default the map's, or all there are.")
+    ] = None,
     position_std: odometry.PositionStd = None,
     rotation_std: odometry.RotationStd = None,
     increments: odometry.Increments = None,
@@ -24,7 +26,10 @@ def run(
         str | None, typer.Option(metavar="S", help="How far readings stray from the map: one, or one per field.")
     ] = None,
     search: Annotated[
-        bool, typer.Option("--search", help="Look for the start all over the map, and not at the log's first pose.")
+        bool,
+        typer.Option(
+            "--search", metavar="", help="Look for the start all over the map, and not at the log's first pose."
+        ),
     ] = False,
     particles: Annotated[int, typer.Option(metavar="N", min=1, max=10**6, help="How many particles.")] = 1000,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same result.")] = 0,
@@ -38,7 +43,10 @@ def run(
     The log has the columns t; px, py and in 3-D pz; optionally qw, qx, qy, qz or a heading; and the readings.
 
     A bag has MagneticField messages, and Odometry or tf.
+
+    Example: localgrid localize drive.csv --map site.lgm -o drive.tum
     """
+    filenames.check_places("localize LOG... --map MAP -o PATH.tum", [map_file], log_files)
     picture = outputs.picture_beside(output, [*log_files, *([map_file] if map_file else [])])
     if map_file is None:
         parsing.refuse({"--search": search, "--noise-std": noise_std}, "a surveyed map", "there is no --map")

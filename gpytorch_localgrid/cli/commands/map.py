@@ -18,16 +18,28 @@ def run(
     *,
     flags: shared.MeasurementFlags,
     kernel: Annotated[
-        Kernel, typer.Option(help="rbf for smooth fields, matern for rough; auto tries both. curl-free is magnetic.")
+        Kernel,
+        typer.Option(
+            metavar="NAME",
+            case_sensitive=False,
+            help="rbf for smooth fields, matern for rough, auto to try both, or curl-free for magnetic ones.",
+        ),
     ] = Kernel.AUTO,
-    lengthscale: Annotated[str | None, typer.Option(metavar="L", help="One, or one per input, in their units.")] = None,
-    signal_std: Annotated[str | None, typer.Option(metavar="S", help="How far the field strays from its mean.")] = None,
+    lengthscale: Annotated[
+        str | None,
+        typer.Option(metavar="L", help="How far the field stays alike, in the inputs' units: one, or one per input."),
+    ] = None,
+    signal_std: Annotated[
+        str | None, typer.Option(metavar="S", help="The field's standard deviation about its mean.")
+    ] = None,
     like: Annotated[
         Path | None, typer.Option(metavar="MAP", help="Copy this map's settings, so that the two can be merged.")
     ] = None,
     spacing: Annotated[
         str | None,
-        typer.Option(metavar="H", help="Between nodes: for matern in the inputs' units, otherwise in lengthscales."),
+        typer.Option(
+            metavar="H", help="The lattice's step: for matern in the inputs' units, otherwise in lengthscales."
+        ),
     ] = None,
     smoothness: Annotated[
         float | None, _matern("NU", "Of the finest field: 1 or 2, or in 1-D 0.5, 1.5 or 2.5.")
@@ -35,7 +47,7 @@ def run(
     fields: Annotated[int | None, _matern("N", "How many scales to add up.", min=1, max=3)] = None,
     period: Annotated[str | None, _matern("X=P", "An input that wraps around, such as angle=360.")] = None,
     trend: Annotated[
-        bool, typer.Option(help="Fit a linear trend, or a constant mean.", rich_help_panel="Matern kernel")
+        bool, typer.Option(metavar="", help="Fit a linear trend, or a constant mean.", rich_help_panel="Matern kernel")
     ] = True,
     redundancy: Annotated[
         float | None, typer.Option(metavar="N", help="For curl-free: how many successive readings are worth one.")
@@ -54,7 +66,10 @@ def run(
     """Build a map from measurements, fitting whatever is not given.
 
     With two to four numeric columns and no options, the last is the target and the others are inputs.
+
+    Example: localgrid map survey.csv --inputs x,y --target depth -o site.lgm
     """
+    filenames.check_places("map FILES... -o MAP [--like MAP]", [like], files)
     filenames.check_map_output(output, [*files, like] if like else files)
     asked = KernelOptions(kernel, lengthscale, signal_std, spacing, smoothness, fields, period, redundancy, trend)
     held = poses.PoseOptions(quaternion, group, position_std, orientation_std)
@@ -67,7 +82,7 @@ def run(
     from ..maps import measurements, steps
 
     check_not_scans(files)
-    tables = measurements.open_tables(files, layout.options(classes=flags.class_numbers))
+    tables = measurements.open_tables(files, layout, flags)
     machine = course.Machine(steps.usable_device(device), memory_limit * 1e9, scheduler)
     if like:
         return course.map_like(like, tables, flags, held, machine, output)

@@ -5,16 +5,11 @@ import typer
 
 from ..options import filenames, parsing, sensors, shared
 
-# What may be read from a folder of scans.
-_DATA = (".png", ".tif", ".tiff", ".npy", ".pcd", ".ply", ".txt", ".json", ".bag", ".db3", ".mcap", ".zstd")
-
 
 def run(
     scans: Annotated[
         list[Path],
-        typer.Argument(
-            metavar="SCANS...", help="ROS bags, CARMEN logs, folders of depth images, or PCD or PLY clouds."
-        ),
+        typer.Argument(metavar="SCANS", help="ROS bags, CARMEN logs, folders of depth images, or PCD or PLY clouds."),
     ],
     output: shared.NewMap,
     resolution: Annotated[
@@ -26,10 +21,13 @@ def run(
     memory_limit: shared.MemoryLimit = 4,
     device: shared.Device = "cpu",
 ) -> None:
-    """Build an occupancy map from range scans with known poses."""
+    """Build an occupancy map from range scans with known poses.
+
+    Example: localgrid occupancy lab.log --resolution 0.1 -o lab.lgm
+    """
     parsing.positive(resolution, "--resolution")
-    inside = output.suffix.lower() in _DATA and any(path.resolve() in output.resolve().parents for path in scans)
-    filenames.check_map_output(output, [*scans, *reading.files, *[output] * inside])
+    filenames.check_places("occupancy SCANS... -o MAP", data=scans)
+    filenames.check_map_output(output, [*scans, *reading.files])
 
     from ...models.occupancy.occupancy_gp import OccupancyGP
     from ..maps import scanning, steps

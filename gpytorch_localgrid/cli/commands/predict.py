@@ -18,22 +18,20 @@ def run(
     noise: shared.Noise = None,
     crs: shared.Crs = None,
     skip_invalid: Annotated[
-        bool, typer.Option("--skip-invalid", help="Leave rows without a position unanswered.")
+        bool, typer.Option("--skip-invalid", metavar="", help="Leave rows without a position unanswered.")
     ] = False,
     layout: TableFlags,
     device: shared.Device = "cpu",
 ) -> None:
-    """Answer a table of positions.
+    """Add a map's mean and error bars to a table of positions.
 
     Keeps its rows and columns, and adds mean, std (of the field) and measurement_std (with noise).
     An occupancy map adds probability, state, and the mean and std of its latent field.
+
+    Example: localgrid predict site.lgm places.csv -o answers.csv
     """
-    filenames.check_output(output, [map_file, queries])
-    if output.suffix.lower() in (*filenames.EXPORT_SUFFIXES, ".lgm", ".las", ".laz"):
-        raise ValueError(
-            f"predict writes a table, so end {output} in .csv, .tsv, .xlsx or .parquet. For a raster or a picture, "
-            "use `localgrid export`."
-        )
+    filenames.check_places("predict MAP QUERIES -o OUT.csv", [map_file], [queries])
+    filenames.check_table_output(output, [map_file, queries])
 
     from ...io.tables import open_table
     from ...models.occupancy.occupancy_map import OccupancyMap

@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from ..console import progress
-from ..options import odometry, parsing, shared
+from ..options import filenames, odometry, parsing, shared
 from ..options.bags import BagFlags
 from ..options.tables import TableFlags
 from ..tracking import outputs
@@ -21,30 +21,41 @@ def run(
     position_std: odometry.PositionStd = None,
     rotation_std: odometry.RotationStd = None,
     increments: odometry.Increments = None,
-    smooth: Annotated[bool, typer.Option("--smooth", help="Afterwards, optimise the whole path and map.")] = False,
+    smooth: Annotated[
+        bool, typer.Option("--smooth", metavar="", help="Afterwards, optimise the whole path and map.")
+    ] = False,
     target: Annotated[str | None, typer.Option(metavar="MX,MY,MZ", help="The magnetometer's three columns.")] = None,
-    lengthscale: Annotated[float | None, typer.Option(metavar="L", help="Of the field. Fitted unless given.")] = None,
-    signal_std: Annotated[float | None, typer.Option(metavar="S", help="Of the field's anomalies. Likewise.")] = None,
-    noise_std: Annotated[float | None, typer.Option(metavar="S", help="Of a reading's components. Likewise.")] = None,
+    lengthscale: Annotated[
+        float | None, typer.Option(metavar="L", help="The field's lengthscale. Fitted unless given.")
+    ] = None,
+    signal_std: Annotated[
+        float | None, typer.Option(metavar="S", help="The size of the field's anomalies. Fitted unless given.")
+    ] = None,
+    noise_std: Annotated[
+        float | None, typer.Option(metavar="S", help="The noise of each component of a reading. Fitted unless given.")
+    ] = None,
     method: Annotated[Method, typer.Option(help="window is the published filter, for comparison.")] = Method.WAYPOINTS,
     device: shared.Device = "cpu",
     *,
     bag: BagFlags,
     layout: TableFlags,
 ) -> None:
-    """Remove the drift from a log's odometry while mapping the magnetic field. The map goes beside the path, as .lgm.
+    """Remove the drift from a log's odometry while mapping the magnetic field.
 
     The log has the columns t; px, py, pz; qw, qx, qy, qz; and the body-frame field mx, my, mz in any unit.
 
     A bag has MagneticField messages, and Odometry or tf.
+
+    Example: localgrid slam walk.csv -o walk.tum --smooth, which also writes walk.lgm and walk.png
     """
-    picture = outputs.picture_beside(output, log_files)
+    filenames.check_places("slam LOG... -o PATH.tum", data=log_files)
     if output.suffix.lower() == ".lgm":
         raise ValueError(f"-o names the trajectory, as in {output.with_suffix('.tum')}. The map goes beside it.")
+    picture = outputs.picture_beside(output, log_files)
     scales = {"lengthscale": lengthscale, "signal_std": signal_std, "noise_std": noise_std}
     for name, value in scales.items():
         if value is not None:
-            parsing.positive(value, f"--{name.replace('_', '-')}")
+            parsing.positive(value, parsing.flag(name))
 
     from ..maps import steps
     from ..tracking import logs, motion, slam_inputs, slam_results, slam_run

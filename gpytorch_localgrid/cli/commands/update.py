@@ -3,16 +3,14 @@ from typing import Annotated
 
 import typer
 
-from ..options import parsing, sensors, shared
+from ..options import filenames, parsing, sensors, shared
 from ..options.poses import Group, Quaternion
 from ..options.tables import TableFlags
 
 
 def run(
     map_file: shared.MapFile,
-    files: Annotated[
-        list[Path], typer.Argument(metavar="FILES...", help="Tables, or for an occupancy map also scans.")
-    ],
+    files: Annotated[list[Path], typer.Argument(metavar="FILES", help="Tables, or for an occupancy map also scans.")],
     *,
     flags: shared.MeasurementFlags,
     quaternion: Quaternion = None,
@@ -23,12 +21,18 @@ def run(
     memory_limit: shared.MemoryLimit = 4,
     device: shared.Device = "cpu",
 ) -> None:
-    """Add measurements to a map, in place. If another update of it is under way, this one waits.
+    """Add measurements to a map, in place.
 
     The columns are the ones that the map was built from, unless others are named.
 
     An occupancy map takes scans, or tables of x, y[, z], occupied. Beam options hold for this run only.
+
+    A file that is added twice counts twice. If another update of the map is under way, this one waits.
+
+    Example: localgrid update site.lgm more.csv
     """
+    filenames.check_places("update MAP FILES...", [map_file], files)
+
     from ...io.atomic import locked
     from ...io.map_file import load_map
     from ...io.survey import check_not_scans, named_as_table
@@ -53,7 +57,7 @@ def run(
             scanning.add_scans(gp, files, reading, beams.applied_to(gp.sensor), new=False)
             return scanning.finish(gp, map_file)
 
-        tables = measurements.open_tables(files, layout.options(classes=flags.class_numbers))
+        tables = measurements.open_tables(files, layout, flags)
         survey = measurements.for_map(gp, tables, flags, group, quaternion).changed(bias=gp.metadata.get("sensor_bias"))
         add = additions.add_labels if isinstance(gp, OccupancyMap) else additions.add_values
         add(gp, survey, map_file)

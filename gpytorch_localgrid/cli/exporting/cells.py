@@ -57,7 +57,7 @@ def export(gp: OccupancyMap[Any], map_file: Path, output: Path, frame: Frame, re
         _picture(gp, output, region)
     elif output.suffix.lower() == ".ply":
         _voxels(gp, output, region)
-    elif output.suffix.lower() in (".tif", ".tiff", ".nc"):
+    elif output.suffix.lower() in filenames.RASTER_SUFFIXES:
         _raster(gp, map_file, output, frame, region)
     else:
         _for_ros(gp, map_file, output, region)

@@ -1,5 +1,6 @@
 """Measurements from the files on the command line: the options' meaning, progress bars, and what was read."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from ...io.geo import systems
 from ...io.geo.coordinates import Coordinates
 from ...io.survey import Columns, Survey, check_distinct
 from ...io.survey_files import Reading, SurveyFiles
-from ...io.tables import Table, TableOptions, open_table
+from ...io.tables import Table, open_table
 from ...likelihoods.noisy_input import NoisyInputLikelihood
 from ...models.base_map import BaseMap
 from ...models.coupled.magnetic_field_gp import MagneticFieldGP
@@ -22,14 +23,18 @@ from ..console import progress
 from ..options import parsing
 from ..options.kernels import check_quaternion
 from ..options.shared import MeasurementFlags
+from ..options.tables import TableFlags
 from . import steps
 
 
-def open_tables(paths: Sequence[Path], layout: TableOptions) -> list[Table]:
+def open_tables(paths: Sequence[Path], layout: TableFlags, flags: MeasurementFlags) -> list[Table]:
     check_distinct(paths)
-    tables = [open_table(path, layout) for path in paths]
+    options = layout.options(classes=flags.class_numbers)
+    tables = [open_table(path, options) for path in paths]
     if not any("classification" in table.columns and table.default_roles for table in tables):
-        parsing.refuse({"--classes": layout.classes}, "LAS and LAZ files", f"{paths[0]} is none")
+        parsing.refuse({"--classes": flags.classes}, "LAS and LAZ files", f"{paths[0]} is none")
+    if flags.noise and flags.noise not in tables[0].columns and re.fullmatch(r"[\d.,]+([eE]-?\d+)?", flags.noise):
+        raise ValueError(f"--noise names a column. To give the noise as a number, use --noise-std {flags.noise}.")
     return tables
 
 

@@ -61,7 +61,7 @@ def _described(columns: Columns) -> str:
 
 
 def _check_occupancy(gp: Any, other: Any, first: Path, second: Path) -> str:
-    """Likewise."""
+    """Returns the remedy for whatever else keeps them apart."""
     remedy = f"Add the second one's scans with: localgrid update {first} SCANS"
     if gp.num_points and other.num_points and (mine := gp._shape()[0]) != (theirs := other._shape()[0]):
         raise ValueError(f"{first} is {mine}-D and {second} is {theirs}-D, so they cannot be merged.")

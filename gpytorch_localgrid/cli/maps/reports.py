@@ -22,6 +22,8 @@ from ...models.surveys.surveying import AnyMap, anomaly_std
 from ...spde.fields import fields_of
 from ...spde.lattice_domain import LatticeDomain
 
+_NO_GAIN = 0.98  # an error, as a share of the values' standard deviation
+
 
 def extent(gp: BaseMap[Any]) -> list[str]:
     return [f"{name} from {low} to {high}" for name, low, high in _sides(gp, lambda end: round(end, 3))]
@@ -137,6 +139,8 @@ def print_scores(gp: AnyMap) -> None:
                 f"  RMSE {test['rmse'][output]:.4g}, 95% coverage {test['coverage'][output]:.1%} "
                 f"on {test['count']:,} rows {how}"
             )
+        if tests[0]["rmse"][output] > _NO_GAIN * tests[0]["spread"][output] > 0:
+            print("  That is no better than their average: check the columns, and the unit of a given lengthscale.")
         # Allow three standard errors, so that a small sample does not raise a false alarm.
         if any(
             test["coverage"][output] < 0.92 - 3 * (0.95 * 0.05 * test["run"] / test.get("total", test["count"])) ** 0.5

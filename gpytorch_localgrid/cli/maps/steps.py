@@ -23,7 +23,11 @@ from ..options.parsing import names
 
 def usable_device(name: str) -> torch.device:
     try:
-        probe = torch.ones(1, dtype=torch.float64, device=name)
+        device = torch.device(name)
+    except RuntimeError:
+        raise ValueError(f"--device {name} names no device. Use --device cpu, cuda, cuda:1 and so on.") from None
+    try:
+        probe = torch.ones(1, dtype=torch.float64, device=device)
         probe.item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:  # what torch raises depends on the backend
         reason = str(error).splitlines()[0].split(". ")[0].rstrip(".")

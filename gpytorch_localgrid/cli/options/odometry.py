@@ -16,16 +16,22 @@ class Frame(StrEnum):
 
 LogFiles = Annotated[
     list[Path],
-    typer.Argument(metavar="LOG...", help="A table of times, odometry poses and readings, or the files of a ROS bag."),
+    typer.Argument(metavar="LOG", help="A table of times, odometry poses and readings, or the files of a ROS bag."),
 ]
 Trajectory = Annotated[
-    Path, typer.Option("--output", "-o", metavar="PATH.tum", help="The trajectory to write. A .png goes beside it.")
+    Path, typer.Option("--output", "-o", metavar="PATH.tum", help="The TUM trajectory to write. A .png goes beside it.")
 ]
 PositionStd = Annotated[
-    str | None, typer.Option(metavar="S", help="The odometry's error from row to row: one, or one per world axis.")
+    str | None,
+    typer.Option(
+        metavar="S", help="The odometry's position error per row: one, or one per world axis. By default estimated."
+    ),
 ]
 RotationStd = Annotated[
-    str | None, typer.Option(metavar="S", help="That of its orientation, in radians: one, or one about each axis.")
+    str | None,
+    typer.Option(
+        metavar="S", help="Its rotation error per row, in radians: one, or one about each axis. By default assumed."
+    ),
 ]
 Increments = Annotated[
     Frame | None,

@@ -82,5 +82,10 @@ def deviations(text: str, option: str, count: int, each: str) -> list[float]:
     return values * (count // len(values))
 
 
+def flag(parameter: str) -> str:
+    return f"--{parameter.replace('_', '-')}"
+
+
 def by_flag(*groups: object) -> dict[str, object]:
-    return {f"--{name.replace('_', '-')}": value for group in groups for name, value in vars(group).items()}
+    """The values in these groups of options, for `refuse`."""
+    return {flag(name): value for group in groups for name, value in vars(group).items()}

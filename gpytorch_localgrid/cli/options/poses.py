@@ -18,8 +18,8 @@ Quaternion = Annotated[
     str | None, _option("W,X,Y,Z", "The columns that turn body-frame readings into world axes; the scalar first.")
 ]
 Group = Annotated[str | None, _option("COLUMN", "Rows with the same label here share the error of one pose.")]
-PositionStd = Annotated[str | None, _option("S", "The error of the recorded positions: one, or one per input.")]
-OrientationStd = Annotated[str | None, _option("S", "That of the orientations, in radians: one, or in 3-D three.")]
+PositionStd = Annotated[str | None, _option("S", "The error of each recorded position: one, or one per input.")]
+OrientationStd = Annotated[str | None, _option("S", "The error of each orientation, in radians: one, or in 3-D three.")]
 
 
 class PoseOptions(NamedTuple):

@@ -25,9 +25,11 @@ def _reading(metavar: str, text: str, *names: str) -> Any:
 MaxRange = Annotated[float | None, _beams("R", "Cut longer beams to this length; they make no wall.")]
 MinRange = Annotated[float | None, _beams("R", "Skip shorter beams, such as those that hit the robot.")]
 ClearRange = Annotated[float | None, _beams("R", "How far a beam with no return clears space; by default 100 cells.")]
-Seed = Annotated[int | None, _beams("N", "For the free points sampled along the beams.", min=0)]
+Seed = Annotated[int | None, _beams("N", "The seed for the free points sampled along the beams.", min=0)]
 Poses = Annotated[Path | None, _reading("FILE", "Sensor-to-world poses for depth images or clouds.")]
-Intrinsics = Annotated[str | None, _reading("FILE|FX,FY,CX,CY", "The depth camera's, in pixels.")]
+Intrinsics = Annotated[
+    str | None, _reading("FILE|FX,FY,CX,CY", "The depth camera's focal lengths and centre, in pixels.")
+]
 DepthScale = Annotated[float | None, _reading("S", "Depth image units per metre, such as 1000 or 5000.")]
 SensorMax = Annotated[float | None, _reading("R", "The range that a laser reports when nothing returns.")]
 WorldFrame = Annotated[bool, _reading("", "The clouds' points are in the world frame already.", "--world-frame")]

@@ -6,21 +6,23 @@ from typing import Annotated
 
 import typer
 
-MapFile = Annotated[Path, typer.Argument(metavar="MAP", help="A map file.")]
+MapFile = Annotated[Path, typer.Argument(metavar="MAP", help="A map file, such as site.lgm.")]
 Files = Annotated[
-    list[Path], typer.Argument(metavar="FILES...", help="Tables (CSV, xlsx, Parquet), LAS or LAZ clouds, or GeoTIFFs.")
+    list[Path], typer.Argument(metavar="FILES", help="Tables (CSV, xlsx, Parquet), LAS or LAZ clouds, or GeoTIFFs.")
 ]
-NewMap = Annotated[Path, typer.Option("--output", "-o", metavar="MAP", help="The map file to write.")]
-Inputs = Annotated[str | None, typer.Option(metavar="X,Y", help="The 1 to 3 position columns.")]
+NewMap = Annotated[Path, typer.Option("--output", "-o", metavar="MAP", help="The map file to write, such as site.lgm.")]
+Inputs = Annotated[
+    str | None, typer.Option(metavar="X,Y", help="The 1 to 3 position columns, with commas and no spaces.")
+]
 Target = Annotated[str | None, typer.Option(metavar="Z", help="The measured column, or several with commas.")]
 Noise = Annotated[
     str | None, typer.Option(metavar="COLUMN", help="A column with each row's noise, as a standard deviation.")
 ]
 NoiseStd = Annotated[
-    str | None, typer.Option(metavar="S", help="The noise of a measurement: one, or one per file or per target.")
+    str | None, typer.Option(metavar="S", help="The noise as a standard deviation: one, or one per file or per target.")
 ]
 SkipInvalid = Annotated[
-    bool, typer.Option("--skip-invalid", help="Count and leave out rows with missing or infinite values.")
+    bool, typer.Option("--skip-invalid", metavar="", help="Count and leave out rows with missing or infinite values.")
 ]
 Crs = Annotated[
     str | None, typer.Option(metavar="CODE", help="The positions' system, such as EPSG:32633; none for plain numbers.")

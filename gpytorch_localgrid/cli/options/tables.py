@@ -29,9 +29,11 @@ def _table(text: str, metavar: str | None = None) -> Any:
 class TableFlags:
     missing: Annotated[list[str] | None, _table("Marks a missing value, such as -9999. Repeatable.", "TEXT")] = None
     decimal: Annotated[DecimalMark | None, _table("The decimal mark, for numbers such as 1,234.")] = None
-    date_order: Annotated[DateOrder | None, _table("Of day, month and year, for dates such as 01/02/2024.")] = None
-    sheet: Annotated[str | None, _table("Of a workbook, by name or number.", "NAME")] = None
-    encoding: Annotated[str | None, _table("Of the text, such as cp1252.", "NAME")] = None
+    date_order: Annotated[
+        DateOrder | None, _table("The order of day, month and year, for dates such as 01/02/2024.")
+    ] = None
+    sheet: Annotated[str | None, _table("A workbook's sheet, by name or number.", "NAME")] = None
+    encoding: Annotated[str | None, _table("The text's encoding, such as cp1252.", "NAME")] = None
 
     def options(self, **more: Any) -> "TableOptions":
         from ...io.tables import TableOptions

@@ -43,15 +43,8 @@ def without_spikes(log: Log) -> Log:
 
 
 def warn_of_faults(gp: BaseMap[Any], log: Log, search: bool) -> None:
-    """Of those that the filter would follow without always noticing."""
-    if (leaps := jumps(log.positions)).any():
-        row = int(leaps.nonzero()[0])
-        warnings.warn(
-            f"The odometry jumps {counted(int(leaps.sum()), 'time')}, first by "
-            f"{log.positions[row + 1].dist(log.positions[row]):.3g} at t = {log.times[row + 1]:.15g}. That is taken "
-            "as motion. If it is a glitch or a restart, remove the row or split the log there.",
-            stacklevel=1,
-        )
+    """For `localize`: jumps, a start outside the map, and stuck sensors."""
+    _warn_of_jumps(log, jumps(log.positions))
     if (scales := map_lengthscales(gp)) is None:
         return
     positions = log.positions[:, : len(scales)]
@@ -87,17 +80,22 @@ def _stuck_rows(values: Tensor, scaled_positions: Tensor) -> Tensor | None:
 
 
 def warn_of_fast_steps(log: Log, lengthscale: float) -> None:
-    """A long step is no jump if it also took long."""
+    """For `slam`, to which only steps beyond a lengthscale matter. A long step is no jump if it also took long."""
     lengths, durations = log.positions.diff(dim=0).norm(dim=1), log.times.diff()
     if not (lengths > lengthscale).any() or not durations.any():
         return
     speeds = lengths / durations.clamp(min=durations[durations > 0].median())
     moving = speeds[speeds > 0].sort().values
-    rows = ((lengths > lengthscale) & (speeds > _JUMP * moving[int(0.9 * (len(moving) - 1))])).nonzero()[:, 0].tolist()
-    if rows:
+    _warn_of_jumps(log, (lengths > lengthscale) & (speeds > _JUMP * moving[int(0.9 * (len(moving) - 1))]))
+
+
+def _warn_of_jumps(log: Log, leaps: Tensor) -> None:
+    """`leaps` marks the steps between rows."""
+    if leaps.any():
+        row = int(leaps.nonzero()[0])
         warnings.warn(
-            f"The odometry jumps {counted(len(rows), 'time')}, first by {lengths[rows[0]]:.3g} at t = "
-            f"{log.times[rows[0] + 1]:.15g}. That is taken as motion. If it was none, what follows is misplaced: take "
-            "the jumps out of the positions, or split the log there.",
+            f"The odometry jumps {counted(int(leaps.sum()), 'time')}, first by "
+            f"{log.positions[row + 1].dist(log.positions[row]):.3g} at t = {log.times[row + 1]:.15g}. That is taken "
+            "as motion. If it is a glitch or a restart, take it out of the positions, or split the log there.",
             stacklevel=1,
         )

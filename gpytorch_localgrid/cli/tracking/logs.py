@@ -30,6 +30,6 @@ class LogReader:
             parsing.refuse(dict.fromkeys(self.bag.options().given(), True), "a bag", f"{path} is none")
             return read_log(path, fields, inputs, self.layout.options())
         changed = (name for name, value in vars(self.layout).items() if value != getattr(TableFlags(), name))
-        parsing.refuse({f"--{name.replace('_', '-')}": True for name in changed}, "a table", f"{path} is a bag")
+        parsing.refuse({parsing.flag(name): True for name in changed}, "a table", f"{path} is a bag")
         with progress("Reading"):
             return read_magnetic(files, self.bag.options(), fields or [MAGNITUDE])

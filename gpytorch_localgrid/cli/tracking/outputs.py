@@ -21,11 +21,9 @@ if TYPE_CHECKING:
 def picture_beside(output: Path, sources: Sequence[Path]) -> Path | None:
     """Check both outputs before any work. A pipe or a device has no picture beside it."""
     sources = [file for path in sources for file in (_bag_files(path) if path.is_dir() else [path])]
-    filenames.check_output(output, sources)
+    filenames.check_trajectory_output(output, sources)
     if _is_standard_output(output) or (output.exists() and not output.is_file()):
         return None
-    if output.suffix.lower() == ".png":
-        raise ValueError(f"-o names the trajectory, as in {output.with_suffix('.tum')}. The picture goes beside it.")
     filenames.check_output(output.with_suffix(".png"), sources)
     return output.with_suffix(".png")
 

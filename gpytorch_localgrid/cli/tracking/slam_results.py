@@ -21,7 +21,7 @@ _WAYPOINTS = "waypoints"
 def map_beside(output: Path, log_file: Path) -> Path:
     """The user did not name it, so it may replace only the map of an earlier run, if nothing was added to that."""
     path = output.with_suffix(".lgm")
-    filenames.check_output(path, [log_file])
+    filenames.check_map_output(path, [log_file])
     if path.is_file() and not _is_own(path):
         raise ValueError(
             f"The map would replace {path}, which localgrid slam did not write, or which has changed since. Remove "
