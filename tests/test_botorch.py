@@ -457,3 +457,19 @@ def test_calling_the_model_gives_its_distribution(model):
     """GIBBON does so for its pending points."""
     x = uniform(6, [3.0, 3.0]).reshape(2, 3, 2)
     assert_close(model(x).lazy_covariance_matrix[:, 0, 1:], model.posterior(x).covariance_matrix[:, 0, 1:])
+
+
+def test_maps_whose_measurements_are_tied_together_are_refused():
+    kernel, likelihood = gpytorch.kernels.RBFKernel(), gpytorch.likelihoods.GaussianLikelihood()
+    for gp in (lg.MagneticFieldGP(kernel, likelihood), lg.NoisyInputMap(kernel, lg.NoisyInputLikelihood(torch.eye(2)))):
+        with pytest.raises(TypeError, match="ties its measurements together"):
+            lg.botorch.MapModel(gp)
+    with pytest.raises(ValueError, match="many maps"):
+        lg.botorch.MapModel(lg.OnlinePITC(kernel, likelihood, support=[0.0], num_paths=2))
+
+
+def test_a_sparse_map_may_have_more_than_three_inputs():
+    x = torch.rand(6, 4, dtype=torch.float64)
+    gp = lg.OnlinePITC(gpytorch.kernels.RBFKernel(), gpytorch.likelihoods.GaussianLikelihood(), support=x)
+    gp.update(x, x.sum(1))
+    torch.testing.assert_close(lg.botorch.MapModel(gp).posterior(x).mean[:, 0], gp(x).mean)

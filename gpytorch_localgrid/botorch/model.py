@@ -13,6 +13,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
 from ..models.base_map import BaseMap
+from ..models.coupled.coupled_map import CoupledMap
 from ..models.hyperparameters import float64_copy, measurement_noise
 from ..models.posterior import posterior
 from .observations import Observations, common_batch, read_noise, read_points, read_values
@@ -35,6 +36,9 @@ class MapModel(Model, FantasizeMixin):
     Attributes:
         gp: that map.
 
+    Raises:
+        TypeError: for a `MagneticFieldGP`, a `NoisyInputMap`, or anything that is no map.
+
     Example:
         >>> import gpytorch, torch
         >>> import gpytorch_localgrid as lg
@@ -48,6 +52,13 @@ class MapModel(Model, FantasizeMixin):
         super().__init__()
         if not isinstance(gp, BaseMap):
             raise TypeError(f"gp must be a LocalGridGP or a GMRF, not a {type(gp).__name__}.")
+        if isinstance(gp, CoupledMap):
+            raise TypeError(
+                f"gp must be a LocalGridGP or a GMRF. A {type(gp).__name__} ties its measurements together, across "
+                "the field's components or a pose's sensors, and fantasies would take them as independent."
+            )
+        if getattr(gp, "_num_paths", None):
+            raise ValueError("An OnlinePITC with num_paths is many maps. Give one that was made without it.")
         self.gp = gp
         for name in _HELD:
             self.register_buffer(name, None)
@@ -82,6 +93,12 @@ class MapModel(Model, FantasizeMixin):
             observation_noise: True to add the likelihood's noise, or variances to add in its place, as
                 (..., q, outputs) with a column for each of the model's outputs.
             posterior_transform: applied to the result.
+
+        Returns:
+            A `GPyTorchPosterior` whose mean is (..., q, outputs).
+
+        Raises:
+            ValueError: if X is not finite or has another shape, or noise is asked of a likelihood that has none.
         """
         X = self._points(X)
         chosen = self._chosen(output_indices)
@@ -106,6 +123,9 @@ class MapModel(Model, FantasizeMixin):
             X: (..., n, d).
             Y: (..., n, outputs).
             noise: variances in place of the likelihood's, as one number or (..., n, outputs).
+
+        Raises:
+            ValueError: if a number is not finite, the shapes do not agree, or over 1,000 would be beside the map.
         """
         X, held = self._points(X), self._held()
         new = Observations(X, read_values(Y, X, self.num_outputs), self._noise(noise, "noise", X))
@@ -141,6 +161,7 @@ class MapModel(Model, FantasizeMixin):
         return self.condition_on_observations(X, values, observation_noise)
 
     def subset_output(self, idcs: list[int]) -> NoReturn:
+        """Raises `NotImplementedError`. Pass `output_indices` to `posterior` instead."""
         raise NotImplementedError(
             "A map's outputs cannot be split. Pass output_indices to posterior, or give the acquisition function "
             "a ScalarizedPosteriorTransform."

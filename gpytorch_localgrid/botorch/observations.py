@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._errors import LARGEST
 from ..models import inputs
 
 
@@ -50,7 +51,7 @@ def read_points(x: Any, dims: int | None) -> Tensor:
     x = inputs.as_tensor(x, "X")
     if x.dim() < 2:
         raise ValueError(f"X must have shape (..., n, {dims or 'd'}), not {tuple(x.shape)}.")
-    return inputs.as_points(x, dims)
+    return inputs.as_rows(x, dims, "X")
 
 
 def read_values(y: Any, x: Tensor, outputs: int) -> Tensor:
@@ -61,7 +62,7 @@ def read_values(y: Any, x: Tensor, outputs: int) -> Tensor:
             f"not {tuple(y.shape)}."
         )
     for name, values in (("X", x), ("Y", y)):
-        _require(values.abs() < inputs.LARGEST, f"{name} is NaN, infinite or beyond {inputs.LARGEST:g}")
+        _require(values.abs() < LARGEST, f"{name} is NaN, infinite or beyond {LARGEST:g}")
     return y.to(x.device, torch.float64)
 
 
