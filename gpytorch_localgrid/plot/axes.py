@@ -1,4 +1,4 @@
-"""What the pictures of fields share."""
+"""What the pictures share."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -50,6 +50,13 @@ def widening(frame: Frame, bounds: np.ndarray) -> float:
 def drawn_at(frame: Frame, values: np.ndarray) -> np.ndarray:
     """(n, d) coordinates as Matplotlib counts them, which for dates is in days."""
     return np.where(frame.dates, values / 86400 + date2num(np.datetime64(0, "s")), values)
+
+
+def label_axes(axes: Any, horizontal: str, vertical: str) -> None:
+    axes.set_xlabel(horizontal, **PLAIN)
+    axes.set_ylabel(vertical, **PLAIN)
+    axes.ticklabel_format(useOffset=False, scilimits=(-4, 8))
+    axes.locator_params(axis="x", nbins=5)
 
 
 def mark_units(axes: Any, frame: Frame) -> None:

@@ -1,7 +1,6 @@
 """Pictures of a map: its mean and its uncertainty."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,7 +8,7 @@ from matplotlib.figure import Figure
 from ..io.rasters.frame import Frame
 from ..models.surveys.surveying import AnyMap, answers_in_parts, shortest_lengths
 from ..solvers.batch import Progress
-from .axes import PLAIN, as_frame, draw_deviations, drawn_at, mark_units, pixel_centres, sampled, widening
+from .axes import PLAIN, as_frame, draw_deviations, drawn_at, label_axes, mark_units, pixel_centres, sampled, widening
 
 
 def default_bounds(gp: AnyMap) -> np.ndarray:
@@ -71,10 +70,3 @@ def _lines(gp: AnyMap, frame: Frame, targets: Sequence[str], at: np.ndarray, pro
         label_axes(lower, frame.names[0], "standard deviation")
     mark_units(panels[-1], frame)
     return figure
-
-
-def label_axes(axes: Any, horizontal: str, vertical: str) -> None:
-    axes.set_xlabel(horizontal, **PLAIN)
-    axes.set_ylabel(vertical, **PLAIN)
-    axes.ticklabel_format(useOffset=False, scilimits=(-4, 8))
-    axes.locator_params(axis="x", nbins=5)

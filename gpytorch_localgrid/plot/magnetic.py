@@ -9,8 +9,7 @@ from ..io.rasters.frame import Frame
 from ..models.coupled.magnetic_field_gp import MagneticFieldGP
 from ..models.surveys.surveying import anomaly_std, magnetic_answers
 from ..solvers.batch import Progress
-from .axes import PLAIN, as_frame, draw_deviations, mark_units, pixel_centres, sampled, widening
-from .fields import label_axes
+from .axes import PLAIN, as_frame, draw_deviations, label_axes, mark_units, pixel_centres, sampled, widening
 
 _PER_LENGTHSCALE = 10  # the field is smooth, so interpolation gives what more pixels would
 # The share of the anomalies' variance that is still unknown where the fading starts, and where nothing is left.

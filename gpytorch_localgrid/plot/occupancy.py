@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ..occupancy.raster import FREE_BELOW, OCCUPIED_ABOVE, CellState, OccupancyGrid
-from .fields import label_axes
+from .axes import label_axes
 
 # A hue, because every grey is a probability.
 _UNSEEN = "#b4cfe6"

@@ -9,14 +9,14 @@ from torch import Tensor
 from ..models.coupled.magnetic_field_gp import MagneticFieldGP
 from ..models.surveys.surveying import shortest_lengths
 from .axes import pixel_centres
-from .paths import Raster
+from .paths import FieldImage
 
 _PIXELS = 200  # along the longer side
 _NODES_PER_LENGTH = 5  # the map is asked this densely at most, and interpolated between
 
 
 @torch.no_grad()
-def field_along(gp: MagneticFieldGP, positions: Tensor) -> Raster:
+def field_along(gp: MagneticFieldGP, positions: Tensor) -> FieldImage:
     """The magnitude within a lengthscale of (n, 3) positions, at about the height of those nearby."""
     path, length = positions.cpu().numpy(), float(shortest_lengths(gp).min())
     bounds = np.stack([path.min(0)[:2] - length, path.max(0)[:2] + length])
@@ -31,4 +31,4 @@ def field_along(gp: MagneticFieldGP, positions: Tensor) -> Raster:
     values[needed] = gp(places).mean.norm(dim=1).cpu().numpy()
     indices = ((pixels - bounds[0]) / cell - 0.5).T[::-1]
     image = map_coordinates(values.reshape(coarse[::-1]), indices, order=1, mode="nearest")
-    return Raster(np.where(tree.query(pixels)[0] < reach, image, np.nan).reshape(shape[::-1]), bounds)
+    return FieldImage(np.where(tree.query(pixels)[0] < reach, image, np.nan).reshape(shape[::-1]), bounds)

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from ..models.coupled.magnetic_field_gp import MagneticFieldGP
 from ..models.surveys.surveying import AnyMap, answers_in_parts, shortest_lengths
 from ..navigation.surveyed import signal_variance
-from .axes import PLAIN, pixel_centres
-from .fields import default_bounds, label_axes
+from .axes import PLAIN, label_axes, pixel_centres
+from .fields import default_bounds
 
 _COLOURS = ("tab:red", "black", "tab:orange", "magenta")
 _BLANK = 0.7  # the share of the variance that is unknown where a map is left blank
@@ -25,7 +25,7 @@ class Samples(NamedTuple):
     values: Any
 
 
-class Raster(NamedTuple):
+class FieldImage(NamedTuple):
     """A field as an image (rows of y, columns of x) within (2, d) bounds. NaN stays blank."""
 
     image: Any
@@ -33,7 +33,7 @@ class Raster(NamedTuple):
 
 
 def paths_figure(
-    odometry: Any, estimates: Mapping[str, Any], background: AnyMap | Samples | Raster | None = None,
+    odometry: Any, estimates: Mapping[str, Any], background: AnyMap | Samples | FieldImage | None = None,
     label: str = "field", inputs: Sequence[str] = ("x", "y"),
 ) -> Figure:  # fmt: skip
     """Paths (n, d) from above; along a line, against the row. `label` names the background's values.
@@ -48,8 +48,8 @@ def paths_figure(
     axes = figure.subplots()
     main = paths[next(iter(estimates), "odometry")]
     if background is not None:
-        if not isinstance(background, Samples | Raster):
-            background = _raster(background, float(np.median(main[:, 2])) if main.shape[1] > 2 else None)
+        if not isinstance(background, Samples | FieldImage):
+            background = _image(background, float(np.median(main[:, 2])) if main.shape[1] > 2 else None)
         if (drawn := _draw(axes, background)) is not None:
             figure.colorbar(drawn, ax=axes, extend="both", shrink=0.8).set_label(label, **PLAIN)
     axes.plot(*paths.pop("odometry")[:, :2].T, color="0.45", linewidth=0.9, linestyle="--", label="odometry")
@@ -67,7 +67,7 @@ def _array(values: Any) -> np.ndarray:
     return values.detach().cpu().numpy() if isinstance(values, torch.Tensor) else np.asarray(values, float)
 
 
-def _draw(axes: Any, background: Samples | Raster) -> Any:
+def _draw(axes: Any, background: Samples | FieldImage) -> Any:
     if isinstance(background, Samples):
         values = _array(background.values)
         values = np.linalg.norm(values, axis=1) if values.ndim > 1 and values.shape[1] > 1 else values.ravel()
@@ -84,7 +84,7 @@ def _draw(axes: Any, background: Samples | Raster) -> Any:
 
 
 @torch.no_grad()
-def _raster(gp: AnyMap, level: float | None) -> Raster:
+def _image(gp: AnyMap, level: float | None) -> FieldImage:
     """Blank where the map knows next to nothing."""
     bounds = default_bounds(gp)
     size = bounds[1, :2] - bounds[0, :2]
@@ -94,4 +94,4 @@ def _raster(gp: AnyMap, level: float | None) -> Raster:
     mean, std, _ = answers_in_parts(gp, points, None, None)
     values = np.linalg.norm(mean, axis=1) if isinstance(gp, MagneticFieldGP) else mean[:, 0]
     blank = std[:, 0] ** 2 > _BLANK * float(signal_variance(gp)[0])
-    return Raster(np.where(blank, np.nan, values).reshape(shape[::-1]), bounds)
+    return FieldImage(np.where(blank, np.nan, values).reshape(shape[::-1]), bounds)

@@ -1,7 +1,7 @@
 import numpy as np
 import torch
 
-from gpytorch_localgrid.plot.paths import Raster, Samples, paths_figure
+from gpytorch_localgrid.plot.paths import FieldImage, Samples, paths_figure
 
 from ..reference import rbf_map, uniform
 
@@ -26,7 +26,7 @@ def test_a_map_is_drawn_the_right_way_up():
 def test_samples_are_drawn_by_magnitude_and_an_empty_raster_not_at_all():
     drawn = paths_figure(PATH, {}, Samples(PATH, [[3, 4], [0, 1], [6, 8]])).axes[0].collections[0]
     assert drawn.get_array().tolist() == [5, 1, 10]
-    assert not paths_figure(PATH, {}, Raster(np.full((2, 2), np.nan), [[0, 0], [1, 1]])).axes[0].images
+    assert not paths_figure(PATH, {}, FieldImage(np.full((2, 2), np.nan), [[0, 0], [1, 1]])).axes[0].images
 
 
 def test_a_path_along_a_line_is_drawn_against_the_row():
