@@ -16,12 +16,13 @@ from ..io.atomic import check_destination, is_stream
 from ..models import hyperparameters
 from ..models.gmrf.gmrf import GMRF
 from ..models.local_grid_gp import LocalGridGP
+from ..solvers.batch import Progress
 from . import gmrf, ingesting, shards, writing
 from .ingesting import Ingested, Summary
 from .partitions import argument, listed
 from .pieces import Box, Piece, distinct, tiles_of
 from .relay import Relay
-from .running import Progress, Runner, Task, runner_for
+from .running import Runner, Task, runner_for
 from .shuffling import Shuffle
 from .solving import ShardedField
 from .template import Lattice, Layer, Template
@@ -45,20 +46,29 @@ def build_map(
     skip_invalid: bool = False,
     progress: Progress | None = None,
 ) -> int:
-    """Write the map of all the partitions to a file that `load` opens, and return the number of measurements.
+    """Write the map of all the partitions to a file that `load` opens.
 
     A `LocalGridGP` is summed and solved in shards, none larger than its `memory_limit`, so that no task holds the whole
     map. An existing file is replaced only once the new one is complete.
 
     Args:
         gp: an empty map, with its hyperparameters and metadata. It is not changed.
-        partitions: picklable callables or ``dask.delayed`` objects. Each gives ``(x, y)`` or ``(x, y, noise)`` as
+        partitions: picklable callables or `dask.delayed` objects. Each gives `(x, y)` or `(x, y, noise)` as
             `update` takes them, or an iterator of such tuples, and must give the same whenever it is called again.
             Or one such tuple of Dask arrays, data frames or series.
         path: on this machine; the workers need not see it.
-        client: a Dask ``Client``. Without one the same tasks run in this process, with their results on disk.
+        client: a Dask `Client`. Without one the same tasks run in this process, with their results on disk.
         skip_invalid: as for `update`.
         progress: called with the work done and the work in all.
+
+    Returns:
+        The number of measurements in the map.
+
+    Raises:
+        TypeError: `gp` is another kind of map, or a partition has another form.
+        ValueError: `gp` is not empty, or the measurements are invalid or differ in their columns.
+        MapSizeError: a shard and its halo exceed `memory_limit`, or the map cannot fit on the disk.
+        ConnectionError: the cluster is lost, or its workers keep dying on one task.
     """
     path, sources = Path(path), listed(partitions)
     _check(gp, path)

@@ -11,10 +11,19 @@ from .preparing import prepare
 
 @contextmanager
 def connect(address: str, *, timeout: float = 10.0) -> Iterator[Any]:
-    """A Dask ``Client`` of the scheduler at `address`, such as ``tcp://host:8786``, closed on leaving the block.
+    """Reach a Dask cluster, and check that it can do the work: `with connect(address) as client: ...`.
 
     Args:
+        address: the scheduler's, such as `tcp://host:8786`.
         timeout: the seconds to wait for the scheduler to answer, and then for its first worker.
+
+    Yields:
+        A Dask `Client`, which is closed when the block ends.
+
+    Raises:
+        ConnectionError: no scheduler answers in time, or it has no workers.
+        ValueError: the address is malformed, or the scheduler or a worker lacks this version of the package.
+        ImportError: the `dask` extra is not installed.
     """
     dask = require("distributed", "dask", "Working on a cluster")
     _check_address(address)
@@ -34,7 +43,7 @@ def connect(address: str, *, timeout: float = 10.0) -> Iterator[Any]:
 
 
 def _check_address(address: str) -> None:
-    scheme, _, place = address.rpartition("://")
+    scheme, _, place = str(address).rpartition("://")
     host, _, port = place.rpartition(":")
     if not (scheme in ("", "tcp", "tls", "ws", "wss") and host and port.isdecimal() and 0 < int(port) < 2**16):
         raise ValueError(f"{address!r} is not the address of a Dask scheduler, which looks like tcp://HOST:8786.")

@@ -36,7 +36,17 @@ class _Outline(LocalGridGP):
 
 
 def read_outline(path: str | os.PathLike[str]) -> LocalGridGP:
-    """A saved `LocalGridGP`'s modules, metadata, counts and bounds. It has no tiles, and refuses what needs them."""
+    """Read a saved map's modules, metadata, counts and bounds, in bounded memory.
+
+    Args:
+        path: the file of a `LocalGridGP`.
+
+    Returns:
+        The map without its tiles. It refuses what needs them, such as a query or a save.
+
+    Raises:
+        ValueError: the file is damaged, or holds another kind of map or one without measurements.
+    """
     with Path(path).open("rb") as file:
         outline = _without_tiles(path, TileFile(path, file))
     outline.__class__ = _Outline
@@ -46,19 +56,26 @@ def read_outline(path: str | os.PathLike[str]) -> LocalGridGP:
 def answer_blocks(
     client: Any, path: str | os.PathLike[str], blocks: Iterable[Callable[[], np.ndarray]]
 ) -> Iterator[Answers]:
-    """The `mean`, `std` and `measurement_std` at each block's points, each (n, outputs), in the order of the blocks.
+    """Query a saved map without loading it.
 
     A block is answered on a worker from the tiles within its halo, and only a few are under way at once.
 
     Args:
-        client: a Dask ``Client``, or None to work in this process.
+        client: a Dask `Client`, or None to work in this process.
         path: the file of a `LocalGridGP`, on this machine; the workers need not see it.
-        blocks: picklable callables that each return (n, d) points, best close together.
+        blocks: picklable callables that each return (n, d) points in the map's coordinates, best close together.
+
+    Yields:
+        For each block in order, a named tuple of the arrays `mean`, `std` and `measurement_std`, each (n, outputs).
+
+    Raises:
+        ValueError: as for `read_outline`, or a block's points are not finite or have another dimension.
+        TypeError: a block is not callable.
     """
     with Path(path).open("rb") as file, runner_for(client) as runner:
         tiles = TileFile(path, file)
         reader, warn = Reader(runner, tiles, _without_tiles(path, tiles)), relay.Relay()
-        parts = reader.parts(runner.stream(runner.submit(operator.call, block) for block in blocks))
+        parts = reader.parts(runner.stream(runner.submit(operator.call, block) for block in _checked(blocks)))
         for _, own in itertools.groupby(runner.stream(parts), key=lambda part: part[0]):
             _, rows, found, messages = zip(*own, strict=True)
             warn(itertools.chain(*messages))
@@ -71,9 +88,15 @@ def write_raster(
     """Write the mean and standard deviation over the measured area, as `localgrid export` does.
 
     Args:
-        client, path: as for `answer_blocks`.
+        client: a Dask `Client`, or None to work in this process.
+        path: the file of a `LocalGridGP`, on this machine; the workers need not see it.
         output: a NetCDF file (.nc), or for a 2-D map also a GeoTIFF (.tif).
-        resolution: the side of a pixel on every axis. By default it follows from the lengthscales.
+        resolution: the side of a pixel on every axis, in the unit of the map's input columns: degrees for longitude
+            and latitude, and seconds for dates. By default it follows from the lengthscales.
+
+    Raises:
+        ValueError: as for `read_outline`, or the suffix is another, or the raster would have too many pixels.
+        ImportError: the `geo` extra is not installed.
     """
     gp, output = read_outline(path), Path(output)
     frame, targets = Frame.of(gp), Columns.of(gp).targets
@@ -81,12 +104,22 @@ def write_raster(
         raise ValueError(f"{output} must end in .nc, or for a 2-D map in .tif.")
     if resolution is not None and not 0 < resolution < math.inf:
         raise ValueError(f"resolution must be a positive number, not {resolution}.")
-    area = frame.area(gp, 0.0, slice(None))
+    area = frame.area(gp, 0.0)
     steps = (
         np.full(len(frame.names), float(resolution)) if resolution else default_steps(frame, area, frame.lengths(gp))
     )
     raster = Raster.over(frame, area, steps, 2 * len(targets))
     write_field(output, raster, targets, functools.partial(answer_blocks, client, path), lambda done, total: None)
+
+
+def _checked(blocks: Iterable[Any]) -> Iterator[Callable[[], np.ndarray]]:
+    for number, block in enumerate(blocks):
+        if not callable(block):
+            raise TypeError(
+                f"Block {number} is a {type(block).__name__}. Each must be a callable that returns points, such as "
+                "functools.partial(np.array, points)."
+            )
+        yield block
 
 
 def _without_tiles(path: str | os.PathLike[str], tiles: TileFile) -> LocalGridGP:

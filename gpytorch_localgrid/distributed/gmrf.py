@@ -10,8 +10,9 @@ from operator import attrgetter
 from typing import Any
 
 from ..models.gmrf.gmrf import GMRF
+from ..solvers.batch import Progress
 from . import partitions, relay
-from .running import Progress, Runner
+from .running import Runner
 from .template import KERNEL_LOCK, Template
 
 

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from .._extras import require
+from ..solvers.batch import Progress
 from .preparing import prepare
 
 Task = Any  # stands for a result. Among the arguments of another task, it is replaced by that result.
-Progress = Callable[[int, int], object]
 
 _FAN_IN = 4
 

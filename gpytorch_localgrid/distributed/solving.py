@@ -18,7 +18,7 @@ from ..solvers import batch
 from ..solvers.cholesky import with_enough_jitter
 from . import relay, shards
 from .pieces import Box, Piece, Table, total
-from .running import Progress, Runner, Task
+from .running import Runner, Task
 from .template import Layer
 
 # The tiles into its neighbours that a shard follows the residual which its own corrections leave.
@@ -70,7 +70,7 @@ class ShardedField:
         self._corrections: dict[int, Held] = {}
         self.jitter = layer.new_field().store.jitter
 
-    def solve(self, progress: Progress) -> None:
+    def solve(self, progress: batch.Progress) -> None:
         if self.layer.new_field().prediction:  # which keeps no weights
             return
         order = [shard for shard in shards.turns(self._near) if self.counts[shard].get("nodes")]

@@ -4,10 +4,9 @@ import json
 import math
 import os
 import struct
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
-import safetensors
 
 from ..grid.index import TileIndex
 from ..io import map_file
@@ -23,17 +22,13 @@ class TileFile:
     """The file of a `LocalGridGP`, with its checksum verified. It reads from `file` even if `path` is replaced."""
 
     def __init__(self, path: str | os.PathLike[str], file: BinaryIO) -> None:
-        self._path, self._file = path, file
-        try:
-            with safetensors.safe_open(path, "np") as checked:  # which holds the header against the file's size
-                map_file.check_version(path, checked.metadata() or {})
-        except safetensors.SafetensorError as error:
-            raise ValueError(f"{path} is not a map file, or it was cut off ({error}).") from None
-        (length,) = struct.unpack("<Q", file.read(8))
+        self._file = file
+        with map_file.opened(path):
+            (length,) = struct.unpack("<Q", file.read(8))
         self._entries, self._start = json.loads(file.read(length)), 8 + length
         header = self._entries.pop("__metadata__")
         self.model: str = header.get("model", "")
-        self._verify(header.get("checksum"))
+        self._checksum().verify(path, header)
         self._runs: dict[str, Box] = {}
 
     def without_tiles(self) -> dict[str, np.ndarray]:
@@ -67,7 +62,7 @@ class TileFile:
             return np.zeros(shape, dtype)
         return np.array(np.memmap(self._file, dtype, "r", offset, shape)[rows])
 
-    def _verify(self, expected: Any) -> None:
+    def _checksum(self) -> map_file.Checksum:
         checksum = map_file.Checksum(self.model)
         for name, entry in sorted(self._entries.items()):
             start, end = entry["data_offsets"]
@@ -75,7 +70,4 @@ class TileFile:
             self._file.seek(self._start + start)
             for position in range(start, end, _BUFFER):
                 checksum.add(np.frombuffer(self._file.read(min(_BUFFER, end - position)), np.uint8))
-        if str(checksum) != expected:
-            raise ValueError(
-                f"{self._path} is damaged: its checksum does not match. Restore it from a copy, or build it again."
-            )
+        return checksum

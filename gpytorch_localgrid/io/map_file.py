@@ -57,6 +57,13 @@ class Checksum:
     def add(self, values: np.ndarray) -> None:
         self._total = zlib.crc32(np.ascontiguousarray(values).reshape(-1).data, self._total)
 
+    def verify(self, path: str | os.PathLike[str], entries: dict[str, str]) -> None:
+        """Against the metadata of the file's header."""
+        if entries.get("checksum") != str(self):
+            raise ValueError(
+                f"{path} is damaged: its checksum does not match. Restore it from a copy, or build it again."
+            )
+
     def __str__(self) -> str:
         return f"{self._total:08x}"
 
@@ -66,6 +73,15 @@ def save(gp: BaseMap[Any] | MagneticSLAM, path: str | os.PathLike[str]) -> None:
 
     Outstanding solver work is done first. An existing file is replaced only once the new one is complete, and after
     any update of it that is under way.
+
+    Args:
+        gp: any of this package's maps, or a `MagneticSLAM`.
+        path: the file, by convention ending in `.lgm`.
+
+    Raises:
+        TypeError: the map has a kernel, mean or likelihood that a file cannot hold, or metadata that are not JSON.
+        ValueError: the metadata take over 90 MB.
+        OSError: the file could not be written. An existing one is left as it was.
     """
     _type_name(gp)
     settings, tensors = gp._state()
@@ -97,24 +113,41 @@ def describe(gp: BaseMap[Any] | MagneticSLAM, settings: dict[str, Any]) -> str:
     return model
 
 
-def header(model: str, checksum: Checksum | str) -> dict[str, str]:
+def header(model: str, checksum: Checksum) -> dict[str, str]:
     """The metadata of the safetensors header. A checksum is always 8 characters long."""
     return {"format": FORMAT, "version": str(VERSION), "model": model, "checksum": str(checksum)}
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a map that `save` wrote, onto the CPU and with float64 hyperparameters. No code in the file is run."""
+    """Read a map that `save` wrote, onto the CPU and with float64 hyperparameters. No code in the file is run.
+
+    Args:
+        path: the file.
+
+    Returns:
+        The map or SLAM filter, of the class that was saved and in eval mode.
+
+    Raises:
+        ValueError: the file is no map, is cut off or altered, comes from a later release, or is too large to open.
+        OSError: the file is missing or cannot be read.
+    """
     Path(path).open("rb").close()  # the system's own error for a missing file or a folder is the clearest
+    with opened(path) as file:
+        entries = file.metadata()
+        arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
+    _checksum(entries.get("model", ""), arrays).verify(path, entries)
+    return rebuild(path, entries.get("model", ""), arrays)
+
+
+@contextmanager
+def opened(path: str | os.PathLike[str]) -> Iterator[Any]:
+    """The safetensors file, once its header is known to fit its size and to be that of a map which can be read."""
     try:
         with safetensors.safe_open(path, "np") as file:
-            entries = file.metadata() or {}
-            check_version(path, entries)
-            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
+            _check_version(path, file.metadata() or {})
+            yield file
     except (safetensors.SafetensorError, AttributeError, TypeError) as error:
         raise ValueError(f"{path} is not a map file, or it was cut off ({error}).") from None
-    if entries.get("checksum") != _checksum(entries.get("model", ""), arrays):
-        raise ValueError(f"{path} is damaged: its checksum does not match. Restore it from a copy, or build it again.")
-    return rebuild(path, entries.get("model", ""), arrays)
 
 
 def rebuild(path: str | os.PathLike[str], model: str, arrays: dict[str, np.ndarray]) -> Any:
@@ -139,9 +172,19 @@ def rebuild(path: str | os.PathLike[str], model: str, arrays: dict[str, np.ndarr
 
 @contextmanager
 def updating(path: str | os.PathLike[str]) -> Iterator[Any]:
-    """Change a map file in place: ``with updating(path) as gp: gp.update(x, y)``.
+    """Change a map file in place: `with updating(path) as gp: gp.update(x, y)`.
 
     Other updates and saves of the file wait, in any process, so none is lost. If the block raises, the file is left.
+
+    Args:
+        path: an existing map file.
+
+    Yields:
+        The map, as from `load`. It is saved when the block ends.
+
+    Raises:
+        ValueError: as for `load`.
+        OSError: the file is missing, or it cannot be written. A read-only folder is refused before the block.
     """
     Path(path).open("rb").close()
     with locked(path):
@@ -157,8 +200,7 @@ def load_map(path: str | os.PathLike[str]) -> Any:
     return gp
 
 
-def check_version(path: str | os.PathLike[str], entries: dict[str, str]) -> None:
-    """Refuses the metadata of a safetensors header unless it is that of a map which this release reads."""
+def _check_version(path: str | os.PathLike[str], entries: dict[str, str]) -> None:
     if entries.get("format") != FORMAT:
         raise ValueError(f"{path} is a safetensors file, but not a map.")
     if not re.fullmatch("[1-9][0-9]*", entries.get("version", "")):
@@ -193,9 +235,9 @@ def _type_name(gp: object) -> str:
     raise TypeError(f"save takes a map and then a path, but its first argument is a {type(gp).__name__}.")
 
 
-def _checksum(model: str, arrays: dict[str, np.ndarray]) -> str:
+def _checksum(model: str, arrays: dict[str, np.ndarray]) -> Checksum:
     checksum = Checksum(model)
     for name, array in sorted(arrays.items()):
         checksum.begin(name, array.dtype, array.shape)
         checksum.add(array)
-    return str(checksum)
+    return checksum

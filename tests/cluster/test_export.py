@@ -80,6 +80,11 @@ def test_an_outline_is_not_taken_for_the_map(tmp_path):
             use()
 
 
+def test_points_in_place_of_a_block_are_refused():
+    with pytest.raises(TypeError, match="Block 0 is a ndarray"):
+        next(export.answer_blocks(None, MAPS / "v1-rbf.lgm", [np.zeros((2, 2))]))
+
+
 def test_blocks_are_drawn_only_a_few_ahead():
     point, drawn = lg.load(MAPS / "v1-rbf.lgm").bounds[:1].numpy(), []
     found = export.answer_blocks(None, MAPS / "v1-rbf.lgm", (drawn.append(k) or point.copy for k in range(1000)))
