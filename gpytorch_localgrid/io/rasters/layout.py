@@ -14,7 +14,7 @@ from ...occupancy.raster import covering_cells
 from .frame import Frame
 
 MOST_PIXELS, LONGEST_SIDE = 10**10, 10**8
-TILE = 256
+TILE, _VOLUME_SIDE = 256, 64  # pixels along x and y in a block of a plane, and of a volume
 _FINEST = 1e-13  # of a coordinate's size; float64 then still places a pixel's centre within a thousandth of it
 
 Window = tuple[slice, ...]  # on each of the frame's axes
@@ -72,10 +72,16 @@ class Raster:
 
     @property
     def block_shape(self) -> tuple[int, ...]:
-        """Whole tiles or chunks of the file, so that none is compressed twice."""
+        """Whole tiles or chunks of the file, so that none is compressed twice.
+
+        A narrow volume gets deep blocks, since the windows along each cut are factorised for the blocks on both sides.
+        """
         if len(self.axes) == 1:
             return (TILE**2,)
-        return (TILE, TILE, 1)[: len(self.axes)] if self.axes[-1].count == 1 or len(self.axes) == 2 else (64, 64, 16)
+        if len(self.axes) == 2 or self.axes[2].count == 1:
+            return (TILE, TILE, 1)[: len(self.axes)]
+        layer = math.prod(min(axis.count, _VOLUME_SIDE) for axis in self.axes[:2])
+        return _VOLUME_SIDE, _VOLUME_SIDE, TILE**2 // layer
 
     @property
     def num_blocks(self) -> int:
