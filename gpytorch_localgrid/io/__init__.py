@@ -1,1 +1,1 @@
-"""Tables and map files."""
+"""The files that are read and written: tables, scans, bags, maps and rasters."""

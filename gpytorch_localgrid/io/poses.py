@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
-from .._errors import counted
-from ..models.inputs import LARGEST
+from .._errors import LARGEST, counted
 from .lines import check_last_number, decimals, numbered_lines, numbers
 
 POSE_TOLERANCE = 1e-2  # the rotations of 7-Scenes are off by 4e-4

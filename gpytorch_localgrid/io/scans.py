@@ -1,6 +1,5 @@
 """Open bags, laser logs, depth images and point clouds as one sequence of posed scans."""
 
-import errno
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,6 +12,7 @@ from .bags import is_bag
 from .bags.scans import BagScans
 from .carmen import CarmenLog
 from .frames import CLOUD_READERS, Frames
+from .paths import check_distinct, check_filled
 from .poses import time_in_name
 from .records import Cloud, DepthFrame, RangeScan, Record, ScanOptions
 
@@ -118,17 +118,11 @@ def _visible_files(folder: Path) -> list[Path]:
 
 
 def _check_files(files: list[Path]) -> None:
-    seen: set[Path] = set()
+    check_distinct(files, "scans")
     for path in files:
-        if not path.exists():
-            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
         if not path.is_file():
             raise ValueError(f"{path} is a pipe or a device, and scans are read twice. Save it to a file first.")
-        if not path.stat().st_size:
-            raise ValueError(f"{path} is empty. Copy it again, or leave it out.")
-        if path.resolve() in seen:
-            raise ValueError(f"{path} is given twice, so its scans would count double. Name it once.")
-        seen.add(path.resolve())
+        check_filled(path)
 
 
 def _check_options(options: ScanOptions, files: list[Path]) -> None:

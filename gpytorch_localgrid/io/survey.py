@@ -1,6 +1,5 @@
 """Measurements from tables: which columns mean what, and the rows as arrays."""
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -13,14 +12,13 @@ from ..models.base_map import BaseMap
 from ..models.coupled.magnetic_field_gp import MagneticFieldGP
 from ..models.occupancy.occupancy_map import OccupancyMap
 from ..models.surveys.surveying import Measurements
-from .bags import is_bag
 from .geo.recognition import named_degrees
-from .tables import Table, decompressed
+from .kinds import check_not_scans, named_as_table  # noqa: F401
+from .paths import check_distinct  # noqa: F401
+from .tables import Table
 
 # The keys of a map's metadata that the command line uses.
 COLUMNS, SCORES, CHOICE = "localgrid.columns", "localgrid.held_out", "localgrid.kernel_choice"
-# The start of a PLY, PNG or PCD file, or a scan in a CARMEN log.
-_SCANS = re.compile(rb"\Aply\r?\n|\A\x89PNG|^FIELDS .*\nSIZE |^(?:[FR]LASER|R(?:OBOT|AW)LASER\d) \d", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,11 @@ class Columns:
     def of(cls, gp: BaseMap[Any]) -> "Columns":
         """The names kept in a map. One made in Python has none, and gets x, y, z and value, occupied or mx, my, mz."""
         if COLUMNS in gp.metadata:
-            return cls(**gp.metadata[COLUMNS])
+            try:
+                return cls(**gp.metadata[COLUMNS])
+            except TypeError as error:
+                message = f"The map's metadata {COLUMNS!r} is damaged or from a newer version: {error}"
+                raise ValueError(message) from None
         dims, outputs = gp._shape()
         targets = ["value"] if (outputs or 1) == 1 else [f"value{number + 1}" for number in range(outputs or 1)]
         if isinstance(gp, MagneticFieldGP):
@@ -134,23 +136,6 @@ class Survey(NamedTuple):
         return self.rows(np.delete(np.arange(len(self.x)), excluded))
 
 
-def check_distinct(paths: Sequence[Path]) -> None:
-    for number, path in enumerate(paths):
-        if any(path.samefile(earlier) for earlier in paths[:number]):
-            raise ValueError(f"{path} is given twice, which would count its measurements twice.")
-
-
-def named_as_table(path: Path) -> bool:
-    return re.search(r"\.([ct]sv|xyz|parquet|xlsx)(\.(gz|bz2|xz|zip|zst))?$", path.name, re.IGNORECASE) is not None
-
-
-def check_not_scans(paths: Sequence[Path]) -> None:
-    for path in filter(is_bag, paths):
-        raise ValueError(f"{path} is a ROS bag, not a table. These read bags: localgrid occupancy, slam and localize")
-    for path in filter(_holds_scans, paths):
-        raise ValueError(f"{path} holds range scans, not a table. Map them with: localgrid occupancy {path} -o MAP")
-
-
 def checked_labels(batches: Iterable[Survey], paths: Sequence[Path], column: str) -> Iterator[Survey]:
     seen = set[float]()
     for batch in batches:
@@ -163,15 +148,3 @@ def checked_labels(batches: Iterable[Survey], paths: Sequence[Path], column: str
         if seen >= {0, -1}:
             raise ValueError(f"The column {column!r} holds both 0 and -1, so one must mean unknown. Remove those rows.")
         yield batch
-
-
-def _holds_scans(path: Path) -> bool:
-    if path.is_dir():
-        return any(each.suffix.lower() in (".png", ".pcd", ".ply") for each in path.iterdir())
-    if not path.is_file():
-        return False
-    try:
-        with decompressed(path) as file:
-            return _SCANS.search(file.read(2**16)) is not None
-    except Exception:  # reading it as a table will name the fault
-        return False

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..models.coupled.magnetic_field_gp import in_world_frame
+from ..models.rotations import UNIT_TOLERANCE
 from .geo import recognition, systems
-from .geo.coordinates import Coordinates, check_in_degrees
+from .geo.choosing import check_in_degrees
+from .geo.coordinates import Coordinates
 from .survey import Columns, Survey
 from .tables import Table
 
@@ -189,7 +191,7 @@ def _naming(place: object) -> Iterator[None]:
 def _check_optional(table: Table, columns: Columns) -> None:
     optional = {"noise": columns.noise, "group": columns.group, "quaternion": (columns.quaternion or [""])[0]}
     for role, name in optional.items():
-        if name and name.casefold() not in map(str.casefold, table.columns):
+        if name and not table.has(name):
             raise ValueError(
                 f"{table.path} has no {role} column {name!r}; its columns are {', '.join(table.columns)}. "
                 f"Name another with --{role}, or use none with --{role} ''."
@@ -201,7 +203,7 @@ def _turn(table: Table, chunk: pd.DataFrame, values: np.ndarray, columns: Column
     names, start = ", ".join(columns.quaternion or []), len(columns.inputs)
     readings, quaternions = values[:, start : start + 3], values[:, start + 3 : start + 7]
     lengths = np.linalg.norm(quaternions, axis=1)
-    valid = np.abs(lengths - 1) < 4e-3  # loose enough for three decimals
+    valid = np.abs(lengths - 1) < UNIT_TOLERANCE
     if not (valid.all() or skip_invalid):
         raise ValueError(
             f"{table.path}, line {chunk.index[valid.argmin()]}: the quaternion {names} has the length "

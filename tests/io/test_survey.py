@@ -1,9 +1,13 @@
 import copy
+import pickle
+from pathlib import Path
 
+import pandas as pd
 import pytest
 
+import gpytorch_localgrid as lg
 from gpytorch_localgrid.io import sampling
-from gpytorch_localgrid.io.survey import Columns
+from gpytorch_localgrid.io.survey import COLUMNS, Columns
 from gpytorch_localgrid.io.survey_files import Reading, SurveyFiles
 from gpytorch_localgrid.io.tables import base, open_table
 
@@ -40,3 +44,30 @@ def test_notes_come_back_from_other_processes(files):
     sampling.draw(there, None, lambda work, parts, combine: sampling.fold_here(work, copy.deepcopy(parts), combine))
     assert there.tables[0].notes == here.tables[0].notes
     assert "--missing=-9999" in " ".join(there.tables[0].notes)
+
+
+def test_a_noise_column_is_found_however_its_accents_are_stored(files):
+    survey = files("x,z,e\u0301cart\n1,2,3\n", ["x"], ["z"], "\u00e9cart")
+    survey.check_columns()
+    assert next(survey.batches()).noise.tolist() == [9]
+
+
+def test_a_table_is_read_from_another_folder_and_keeps_the_name_it_was_given(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame = pd.DataFrame({"x": [1.5, 2.5], "z": [3.5, None]})
+    frame.to_csv("a.csv.gz", index=False)
+    frame.to_excel("a.xlsx", index=False)
+    frame.to_parquet("a.parquet")
+    tables = [open_table(Path(name)) for name in ("a.csv.gz", "a.xlsx", "a.parquet")]
+    parts = SurveyFiles(tables, Reading(Columns(["x"], ["z"]))).parts()
+    monkeypatch.chdir(tmp_path.parent)
+    for part in pickle.loads(pickle.dumps(parts)):
+        with pytest.raises(ValueError, match=r"^a\.[a-z.]+, line \d, column 'z': a value is missing"):
+            list(part.chunks())
+
+
+def test_damaged_names_in_a_map_are_refused():
+    gp = lg.load(Path(__file__).parent / "maps" / "v1-command-line.lgm")
+    del gp.metadata[COLUMNS]["targets"]
+    with pytest.raises(ValueError, match=r"metadata 'localgrid\.columns' is damaged"):
+        Columns.of(gp)

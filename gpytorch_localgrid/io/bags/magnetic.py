@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from ...models.inputs import LARGEST
+from ..._errors import LARGEST
 from ..logs import Log, MissingColumnsError
 from ..records import BagOptions
 from .posing import read_posed

@@ -11,6 +11,7 @@ from urllib.parse import quote
 
 from ..._errors import counted
 from ..._extras import MissingExtraError, require
+from ..paths import check_distinct, check_filled
 
 _SUFFIXES = (".bag", ".db3", ".mcap")
 _ROS1 = b"#ROSBAG V"
@@ -118,13 +119,10 @@ def _parts(path: Path) -> list[Path]:
 
 
 def _check_files(paths: Sequence[Path]) -> None:
-    seen: set[Path] = set()
-    for file in (file for path in paths for file in (_stored_in(path) if path.is_dir() else [path])):
-        if not file.stat().st_size and not file.is_dir():
-            raise ValueError(f"{file} is empty. Copy it again, or leave it out.")
-        if file.resolve() in seen:
-            raise ValueError(f"{file} is given twice, so its messages would count double. Name it once.")
-        seen.add(file.resolve())
+    files = [file for path in paths for file in (_stored_in(path) if path.is_dir() else [path])]
+    check_distinct(files, "messages")
+    for file in files:
+        check_filled(file)
         journal = file.with_name(f"{file.name}-wal")
         if journal.is_file() and journal.stat().st_size:
             raise ValueError(

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..._errors import counted
-from ...models.inputs import LARGEST
+from ..._errors import LARGEST, counted
 from ..poses import LONGEST_GAP, POSE_TOLERANCE
 from .stamps import SECOND, UNSET, Stamps
 

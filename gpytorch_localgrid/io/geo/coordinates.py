@@ -11,7 +11,7 @@ from ..._errors import AccuracyWarning
 from ...models import crs_text
 from ...models.base_map import BaseMap
 from ...models.coordinate_systems import COORDINATES
-from . import recognition, systems
+from . import choosing, recognition, systems
 from .projections import Ellipsoid, Globe, Plane, wrapped
 
 # A warning names the highest of these that a plane's stretch passes, so that it reads alike from chunk to chunk.
@@ -23,19 +23,21 @@ class Coordinates:
     """Converts between the positions in your files and the coordinates of a map.
 
     A map that the command line made from longitude and latitude is in metres, so query it with
-    ``gp(Coordinates.of(gp).to_map(x))``. For any other map the conversion changes nothing.
+    `gp(Coordinates.of(gp).to_map(x))`. For any other map the conversion changes nothing. Get one from `of` or
+    `choose`, and not from the constructor.
 
     Attributes:
         crs: the system of your positions, as a code such as "EPSG:4326" or as WKT. None if it is unknown.
         order: the places of your columns that point east and north, then of any other. Empty without a system.
 
-    >>> svalbard = [[78.0, 15.0], [78.0, 15.1]]
-    >>> coordinates = Coordinates.choose(["lat", "lon"], svalbard)
-    >>> metres = coordinates.to_map(svalbard)
-    >>> coordinates.axes(["lat", "lon"]), round(float(metres[1, 0] - metres[0, 0]))
-    (['east', 'north'], 2322)
-    >>> coordinates.from_map(metres).round(9).tolist()
-    [[78.0, 15.0], [78.0, 15.1]]
+    Examples:
+        >>> svalbard = [[78.0, 15.0], [78.0, 15.1]]
+        >>> coordinates = Coordinates.choose(["lat", "lon"], svalbard)
+        >>> metres = coordinates.to_map(svalbard)
+        >>> coordinates.axes(["lat", "lon"]), round(float(metres[1, 0] - metres[0, 0]))
+        (['east', 'north'], 2322)
+        >>> coordinates.from_map(metres).round(9).tolist()
+        [[78.0, 15.0], [78.0, 15.1]]
     """
 
     crs: str | None = None
@@ -61,12 +63,17 @@ class Coordinates:
             names: of the input columns. Longitude and latitude are recognised by them.
             sample: (n, d) positions that include the outermost.
             declared: the sample's own system, if its file has one.
-            option: the system to hold positions in, as for ``--crs``; "none" keeps them plain numbers.
+            option: the system to hold positions in, as for `--crs`; "none" keeps them plain numbers.
             flat: keep longitude and latitude on a plane, however wide the data are.
+
+        Raises:
+            ValueError: the sample is empty, not finite or no place on Earth; a system is unknown; or there is a system,
+                and more than three inputs or none that can be told to point east and north.
+            ImportError: a system other than WGS 84 needs the `geo` extra.
         """
         if isinstance(names, str) or not len(sample := _rows(sample, len(names))):
             raise ValueError("Coordinates are chosen from a list of column names and at least one position.")
-        crs, pair = _system(names, sample, declared, option)
+        crs, pair = choosing.choose_system(list(map(str, names)), sample, declared, option and str(option))
         if crs is None or pair is None:
             return cls()
         order, points = (*pair, *(place for place in range(len(names)) if place not in pair)), sample[:, pair]
@@ -76,14 +83,21 @@ class Coordinates:
             systems.warn_if_distorted(points, crs)
             return cls(crs, order)
         recognition.check_degrees(points)
-        projection = recognition.choose_projection(points, ellipsoid, flat or len(names) > 2)
+        projection = choosing.choose_projection(points, ellipsoid, flat or len(names) > 2)
         # Here, as the rest may be converted in other processes.
         _warn_if_stretched(projection, projection.forward(points))
         return cls(crs, order, projection, 0 if points[:, 0].max() > 180 and points[:, 0].min() >= 0 else -180)
 
     @classmethod
     def of(cls, gp: BaseMap[Any]) -> "Coordinates":
-        """Those kept in a map's metadata. A map without any takes positions as they are."""
+        """Those kept in a map's metadata. A map without any takes positions as they are.
+
+        Args:
+            gp: the map.
+
+        Raises:
+            ValueError: the entry in the metadata is damaged.
+        """
         if (kept := gp.metadata.get(COORDINATES)) is None:
             return cls()
         try:
@@ -96,9 +110,18 @@ class Coordinates:
 
     @classmethod
     def extent(cls, gp: BaseMap[Any]) -> np.ndarray:
-        """(2, d): the low and high corners of a box around a map's data, in your coordinates.
+        """A box around a map's data, in your coordinates.
 
         In degrees it is a little wider than the data, and across the date line its high longitude exceeds 180.
+
+        Args:
+            gp: the map.
+
+        Returns:
+            The low and the high corner, (2, d).
+
+        Raises:
+            ValueError: the map holds no measurements.
         """
         if gp._content is None or not gp.num_points:
             raise ValueError("The map holds no measurements, so it has no extent.")
@@ -123,10 +146,19 @@ class Coordinates:
         return not self.order or self.order[0] < self.order[1]
 
     def to_map(self, x: Any, crs: str | None = None) -> np.ndarray:
-        """The map's coordinates of (n, d) positions, whose columns are in the order of the map's inputs.
+        """Convert your positions to the map's coordinates.
 
-        Longitude and latitude become east and north, then any third input. `crs` is the system that `x` is in,
-        if that is not the map's: a code such as "EPSG:32633", or WKT.
+        Args:
+            x: (n, d) positions, with their columns in the order of the map's inputs.
+            crs: the system that `x` is in, if that is not the map's: a code such as "EPSG:32633", or WKT. A map
+                without a system takes `x` as it is.
+
+        Returns:
+            A float64 array with n rows, whose columns `axes` names. Longitude and latitude become metres east and
+                north, before any third input; or, for data too wide for a plane, three Earth-centred coordinates.
+
+        Raises:
+            ValueError: `x` has another shape, is not finite, or is no place on Earth.
         """
         x = _rows(x, len(self.order))
         if self.crs is None:
@@ -143,7 +175,14 @@ class Coordinates:
         return metres
 
     def from_map(self, x: Any) -> np.ndarray:
-        """The inverse of `to_map`."""
+        """The inverse of `to_map`.
+
+        Args:
+            x: n rows of the map's coordinates.
+
+        Returns:
+            Your positions, as a float64 array (n, d).
+        """
         if self._projection is None:
             return _rows(x, len(self.order))
         horizontal, other = self._split(x)
@@ -151,7 +190,11 @@ class Coordinates:
         return np.c_[wrapped(longitude, self._west), latitude, other][:, np.argsort(self.order)]
 
     def axes(self, names: Sequence[str]) -> list[str]:
-        """The names of the map's own axes, given those of its input columns."""
+        """The names of the map's own axes, such as "east" and "north".
+
+        Args:
+            names: of its input columns.
+        """
         if self._projection is None:
             return list(names)
         if isinstance(self._projection, Globe):
@@ -172,7 +215,7 @@ class Coordinates:
         return f"{start} metres, east and north of longitude {longitude:.7g}, latitude {latitude:.7g}."
 
     def as_metadata(self) -> dict[str, Any]:
-        """What to add to ``gp.metadata``, so that `of` and the command line find these coordinates."""
+        """What to add to `gp.metadata`, so that `of` and the command line find these coordinates."""
         if self.crs is None:
             return {}
         kept: dict[str, Any] = {"crs": self.crs, "order": list(self.order)}
@@ -204,41 +247,6 @@ def _rows(x: Any, columns: int) -> np.ndarray:
     if columns and not np.isfinite(x).all():
         raise ValueError(f"Positions must be finite, but row {np.isfinite(x).all(1).argmin()} is not.")
     return x
-
-
-def _system(
-    names: Sequence[str], sample: np.ndarray, declared: str | None, option: str | None
-) -> tuple[str | None, tuple[int, int] | None]:
-    """The system of the user's positions, and the places of the columns that point east and north."""
-    if len(names) > 3 or (option is not None and option.strip().lower() in ("none", "")):
-        return None, None
-    pair, degrees = recognition.named_horizontal(names), recognition.named_degrees(names)
-    plausible = degrees is not None and recognition.mostly_degrees(sample[:, degrees])
-    if option is None and declared:
-        return declared, pair
-    if option is None:
-        if degrees and not plausible:
-            both = " and ".join(names[place] for place in degrees)
-            warnings.warn(f"{both} are too large for degrees, so they are taken as plain numbers.", stacklevel=3)
-        return systems.LONGITUDE_LATITUDE if plausible else None, pair
-    crs = systems.from_option(option)
-    if pair is None and (len(names) != 2 or any(map(recognition.is_axis, names))):
-        raise ValueError(
-            f"--crs needs an input that points east and one that points north, but cannot tell them among "
-            f"{', '.join(names)}. Call them x and y, or longitude and latitude."
-        )
-    if degrees and not declared:
-        check_in_degrees(sample[:, degrees], crs)
-    return crs, pair or (0, 1)
-
-
-def check_in_degrees(points: np.ndarray, crs: str) -> None:
-    """Of columns that are named longitude and latitude, and the system that --crs says they are in."""
-    if recognition.mostly_degrees(points) and systems.ellipsoid_of(crs) is None:
-        raise ValueError(
-            f"--crs says which system the columns are in, but {crs_text.label(crs)} is not in degrees, and they are. "
-            "Drop --crs: longitude and latitude are turned into metres without it."
-        )
 
 
 def _warn_if_stretched(projection: Plane | Globe, metres: np.ndarray) -> None:

@@ -152,7 +152,7 @@ class GeoTiffTable(SpatialTable):
         """By its absolute path, which cannot pass for a URL."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            return rasterio.open(self.path.resolve(), driver="GTiff")
+            return rasterio.open(self.location.resolve(), driver="GTiff")
 
     @contextmanager
     def _gdal(self) -> Iterator[Any]:

@@ -128,7 +128,7 @@ class LidarTable(SpatialTable):
     @contextmanager
     def _reader(self) -> Iterator[Any]:
         laspy = require("laspy", "geo", f"Reading {self.path}")
-        with self.path.open("rb") as file:
+        with self.location.open("rb") as file:
             try:
                 yield laspy.LasReader(file, closefd=False, laz_backend=laspy.LazBackend.Lazrs)
             except (MemoryError, OSError):

@@ -1,4 +1,4 @@
-"""What columns of positions mean, and which projection suits their values."""
+"""What columns of positions mean, and whether their values can be degrees."""
 
 import re
 import warnings
@@ -6,11 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._errors import AccuracyWarning, counted
-from .projections import Ellipsoid, Globe, Plane, degrees_of, directions, wrapped
-
-# Up to this stretch a plane is kept, since it serves every kernel. It is reached 2,800 km from the centre.
-_MOST_STRETCH = 0.05
 # Words may come before the name, as in pickup_lat, but few after it: lat_m and long_accel are something else.
 _UNITS = r"in|deg|degs|degree|degrees|dd|dec|decimal|gps|wgs|84|epsg|4326|nad|83|etrs|89"
 _DEGREES = (
@@ -80,41 +75,3 @@ def warn_if_degrees(points: np.ndarray, crs: str) -> None:
             "If they are degrees, say so with --crs EPSG:4326.",
             stacklevel=1,
         )
-
-
-def choose_projection(degrees: np.ndarray, ellipsoid: Ellipsoid, flat: bool) -> Plane | Globe:
-    """A plane around all but the strays, unless that is too wide and `flat` allows a third axis."""
-    # Each place counts once, as a receiver without a fix may write (0, 0) any number of times.
-    places = np.unique(degrees, axis=0)
-    strays = _strays(places)
-    plane = _plane_around(places[~strays], ellipsoid)
-    stretch = plane.stretch(plane.forward(places))
-    if stretch[~strays].max() > _MOST_STRETCH and not flat:
-        return Globe(ellipsoid)
-    if strays.any():
-        longitude, latitude = places[stretch.argmax()]
-        warnings.warn(
-            f"Far from all the others: {counted(int(strays.sum()), 'position')}, out to longitude {longitude:.10g}, "
-            f"latitude {latitude:.10g}. The map is centred on the others. Remove such rows if they are faults.",
-            AccuracyWarning,
-            stacklevel=2,
-        )
-    return plane
-
-
-def _strays(places: np.ndarray) -> np.ndarray:
-    """Up to one place in a hundred, if it is over 600 km away and three times as far out as the others."""
-    vectors = directions(places)
-    chords = np.linalg.norm(vectors - np.median(vectors, axis=0), axis=1)
-    allowed = max(len(places) // 100, 1) if len(places) > 3 else 0
-    return chords > max(3 * np.sort(chords)[-1 - allowed], 0.1)
-
-
-def _plane_around(places: np.ndarray, ellipsoid: Ellipsoid) -> Plane:
-    """Centred on the middle of their extent, and not on where most of them are."""
-    longitude, latitude = degrees_of(directions(places).mean(0))
-    plane = Plane((longitude, latitude), ellipsoid)
-    metres = plane.forward(places)
-    if plane.stretch(metres).max() < 1:  # within a hemisphere
-        longitude, latitude = plane.inverse((metres.min(0) + metres.max(0))[None] / 2)[0]
-    return Plane((round(float(wrapped(longitude, -180)), 4) + 0.0, round(float(latitude), 4) + 0.0), ellipsoid)

@@ -26,7 +26,11 @@ _POSITION = re.compile(r"(?i)([xy]|lat|latitude|long?|longitude|easting|northing
 
 
 class Table(ABC):
-    """A file's columns, and its rows on demand. It can be pickled, and holds no open file."""
+    """A file's columns, and its rows on demand. It can be pickled, and holds no open file.
+
+    `path` is as the user gave it, for messages. The rows are read at `location`, which also holds on a worker that has
+    another working directory.
+    """
 
     columns: list[str]
     has_header = True
@@ -36,7 +40,7 @@ class Table(ABC):
     separator: str | None = None  # of delimited text
 
     def __init__(self, path: Path, options: TableOptions | None = None) -> None:
-        self.path, self.options = path, options or TableOptions()
+        self.path, self.location, self.options = path, path.absolute(), options or TableOptions()
         self.notes: list[str] = []  # what was inferred or left out
         self._calendars: dict[int, Calendar] = {}
 
@@ -103,6 +107,10 @@ class Table(ABC):
             raise ValueError(
                 f"{self.path}, line {chunk.index[-1]} is labelled {labels[0]!r}, so it is no measurement. Remove it."
             )
+
+    def has(self, name: str) -> bool:
+        """Whether a column matches, as for `position`."""
+        return _folded(name) in map(_folded, self.columns)
 
     def positions(self, names: Sequence[str]) -> list[int]:
         found = [self.position(name) for name in names]

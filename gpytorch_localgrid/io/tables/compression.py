@@ -30,9 +30,10 @@ def compression(path: Path) -> str | None:
 
 
 @contextmanager
-def decompressed(path: Path) -> Iterator[IO[bytes]]:
-    kind = compression(path)
-    with path.open("rb") as file:
+def decompressed(path: Path, location: Path | None = None) -> Iterator[IO[bytes]]:
+    """With a `location` to read at, `path` is only for messages."""
+    kind = compression(location := location or path)
+    with location.open("rb") as file:
         if kind is None:
             yield file
             return

@@ -67,7 +67,7 @@ class ParquetTable(base.Table):
     @contextmanager
     def _open(self) -> Iterator[Any]:
         arrow, parquet = (require(name, "tables", f"Reading {self.path}") for name in ("pyarrow", "pyarrow.parquet"))
-        with self.path.open("rb") as file:
+        with self.location.open("rb") as file:
             try:
                 yield parquet.ParquetFile(file, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True)
             except (arrow.ArrowException, OSError, OverflowError, UnicodeError) as error:

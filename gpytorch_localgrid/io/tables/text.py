@@ -49,10 +49,10 @@ class TextTable(RowTable):
 
     def parts(self) -> list[Part | None]:
         """Lines and quotation marks are counted, so that no row is cut and messages name the right line."""
-        if compression(self.path) or not self.encoding.extends_ascii:
+        if compression(self.location) or not self.encoding.extends_ascii:
             return [None]
         parts, offset, first, lines, quotes = list[Part | None](), 0, 1, 0, 0
-        with self.path.open("rb") as file:
+        with self.location.open("rb") as file:
             while (block := file.read(_BLOCK_BYTES) + file.readline(_HEAD_SIZE)).endswith(b"\n"):
                 lines += block.count(b"\n") + (block.count(b"\r") - block.count(b"\r\n") if b"\r" in block else 0)
                 quotes += block.count(b'"') if b'"' in block else 0
@@ -107,7 +107,7 @@ class TextTable(RowTable):
     @contextmanager
     def _open(self, offset: int = 0) -> Iterator[IO[str]]:
         try:
-            with decompressed(self.path) as binary:
+            with decompressed(self.path, self.location) as binary:
                 if offset:
                     binary.seek(offset)
                 with TextIOWrapper(binary, self.encoding.name, self.encoding.errors, newline="") as file:

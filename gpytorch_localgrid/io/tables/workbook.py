@@ -93,7 +93,7 @@ class WorkbookTable(RowTable):
     @contextmanager
     def _open(self) -> Iterator[Any]:
         openpyxl = require("openpyxl", "tables", f"Reading {self.path}")
-        with self.path.open("rb") as file:
+        with self.location.open("rb") as file:
             yield self._guarded(lambda: openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False))
 
 

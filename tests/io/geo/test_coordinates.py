@@ -300,3 +300,14 @@ def test_longitude_and_latitude_need_no_extra(monkeypatch):
     assert "EPSG:32633" in projected.describe()
     with pytest.raises(MissingExtraError, match=r"pip install 'gpytorch_localgrid\[geo\]'"):
         Coordinates.choose(["x", "y"], x, option="EPSG:32634")
+
+
+def test_a_system_is_never_dropped_in_silence():
+    sample = [[15.0, 78.0], [15.1, 78.0]]
+    assert Coordinates.choose([0, 1], sample, "EPSG:4326") == Coordinates.choose(["lon", "lat"], sample, option=4326)
+    with pytest.raises(ValueError, match="cannot tell them among a, b, c"):
+        Coordinates.choose(["a", "b", "c"], [[15, 78, 0]], "EPSG:4326")
+    names, row = ["lon", "lat", "z", "t"], [[15, 78, 0, 0]]
+    with pytest.raises(ValueError, match="at most one other input"):
+        Coordinates.choose(names, row)
+    assert Coordinates.choose(names, row, option="none") == Coordinates.choose(list("xyzt"), row) == Coordinates()
