@@ -1,49 +1,51 @@
-"""Map a 30-magnetometer array's readings after adding noise to its positions: python examples/array_map.py FOLDER
+"""Map a field from an array of sensors whose position is recorded with an error, which all its sensors share.
 
-FOLDER holds square.mat and config.json from github.com/Huang-Chuan/OC-MAINS-code. Those readings are simulated.
+FILE has a row for each reading, with the columns pose (a label that one pose's readings share), x and y (that sensor's
+recorded position) and value. If it has true_x and true_y too, the maps are tested there; otherwise the scores include
+the held-out poses' own errors. Without a file, an array of nine magnetometers is simulated.
 """
 
-import json
 import sys
-from pathlib import Path
 
+import common
 import gpytorch
-import matplotlib.pyplot as plt
-import scipy.io
+import simulation
 import torch
 
 import gpytorch_localgrid as lg
 
-POSITION_STD = 0.1
-folder = Path(sys.argv[1])
-data = scipy.io.loadmat(folder / "square.mat", simplify_cells=True)["data"]
-offsets = json.loads((folder / "config.json").read_text())["SensorConfig"]["Locations"]
-true = lg.sensor_positions(data["gt"]["pos"].T, data["gt"]["ori"].transpose(2, 0, 1), offsets)[::8]
-magnitudes = torch.tensor(data["mag_array"]["field"]).reshape(-1, 30, 3).norm(dim=-1)[::8]
+about = "the standard deviation of a pose's error on each axis; needed with FILE"
+args = common.arguments(__doc__, value_unit="µT", position_std={"type": common.positive, "help": about})
+if args.file:
+    table = common.read(args.file, "x y value", labels="pose", optional="true_x true_y")
+    if not args.position_std or not 10 <= table.pose.nunique() < len(table):
+        sys.exit("This example needs --position-std, and at least ten poses with several readings each.")
+else:
+    table = simulation.array_walk()
+x, y, places = common.tensors(table, "x y", "value", "true_x true_y" if "true_x" in table else "x y")
+poses = torch.tensor(table.pose.factorize()[0])
+test = common.held_out(table.pose.nunique(), 0.2)[poses]
 
-# As in Edridge and Kok: hyperparameters from the true positions, and errors on the two horizontal axes.
-torch.manual_seed(0)
+input_covar = (args.position_std or 0.08) ** 2 * torch.eye(2, dtype=torch.float64)
 kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel())
-reference = lg.LocalGridGP(kernel, gpytorch.likelihoods.GaussianLikelihood())
-lg.fit(reference, true.flatten(0, 1), magnitudes.flatten())
-spread = POSITION_STD * torch.tensor([1.0, 1.0, 0.0], dtype=torch.float64)
-recorded = true + spread * torch.randn(len(true), 1, 3)
+array = lg.NoisyInputMap(kernel, lg.NoisyInputLikelihood(input_covar, shared=True))
+lg.fit(array, x[~test], y[~test], groups=poses[~test])
+array.update(x[~test], y[~test], groups=poses[~test])
 
-maps = {"plain GP": reference.update(recorded.flatten(0, 1), magnitudes.flatten())}
-for name, shared in (("NIGP", False), ("array model", True)):
-    likelihood = lg.NoisyInputLikelihood(spread.square().diag(), shared).initialize(noise=reference.likelihood.noise)
-    maps[name] = lg.NoisyInputMap(kernel, likelihood, reference.mean_module).update(recorded, magnitudes)
+# For comparison, a map that takes the recorded positions as exact.
+kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel())
+plain = lg.LocalGridGP(kernel, gpytorch.likelihoods.GaussianLikelihood())
+lg.fit(plain, x[~test], y[~test]).update(x[~test], y[~test])
 
-places, readings, errors = true.flatten(0, 1), magnitudes.flatten(), {}
-figure, panels = plt.subplots(1, 4, figsize=(15, 3.6), sharex=True, sharey=True, layout="constrained")
-figure.colorbar(panels[0].scatter(*places.T[:2], 4, readings), label="field strength, µT")
-panels[0].set(title="Simulated readings", aspect="equal")
-for panel, (name, gp) in zip(panels[1:], maps.items(), strict=True):
-    missed = gp(places).mean - readings
-    errors[name] = missed.square().mean().sqrt().item()
-    print(f"{name}: RMSE {errors[name]:.3f} µT against the simulated readings at their true positions")
-    limit = 3 * errors["plain GP"]
-    dots = panel.scatter(*places.T[:2], 4, missed, cmap="RdBu", vmin=-limit, vmax=limit)
-    panel.set(title=f"{name}: RMSE {errors[name]:.3f} µT", aspect="equal")
-figure.colorbar(dots, label="error, µT")
-figure.savefig("array_map.png", dpi=100)
+errors = {name: gp(places[test]).mean - y[test] for name, gp in {"Plain GP": plain, "Array model": array}.items()}
+rmse = {name: error.square().mean().sqrt().item() for name, error in errors.items()}
+titles = [f"{name}: RMSE {value:.3g} {args.value_unit}" for name, value in rmse.items()]
+print(f"On {int(test.sum()):,} readings of held-out poses:", *titles, sep="\n")
+
+pixels, limit = common.raster(x), 2 * max(rmse.values())
+figure, (left, *others) = common.panels(args, "A sensor array's map and held-out errors", ["Array model", *titles])
+common.paint(left, pixels, array(pixels.flatten(0, 1)).mean, f"value ({args.value_unit})")
+for axes, error in zip(others, errors.values(), strict=True):
+    dots = axes.scatter(*places[test].T, 25, error, cmap="coolwarm", vmin=-limit, vmax=limit)
+figure.colorbar(dots, ax=axes, label=f"error ({args.value_unit})", extend="both")
+common.save(figure, args)

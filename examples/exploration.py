@@ -1,49 +1,44 @@
-"""A simulated robot with a laser explores a flat, always driving to the nearest frontier that it can reach."""
+"""A simulated robot with a laser explores a floor plan, always driving to the nearest frontier that it can reach.
 
-import matplotlib.pyplot as plt
+FILE has a row for each straight wall, with the columns x0, y0, x1 and y1. Without one, the plan is a simulated flat.
+The robot, its laser's range and the map's cells are sized to the plan.
+"""
+
+import sys
+
+import common
 import numpy as np
+import simulation
+from matplotlib.collections import LineCollection
 from scipy import ndimage
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 import gpytorch_localgrid as lg
 
-# Each wall is x0, y0, x1, y1.
-WALLS = np.array(
-    [
-        [0, 0, 12, 0],
-        [12, 0, 12, 8],
-        [12, 8, 0, 8],
-        [0, 8, 0, 0],
-        [4, 0, 4, 3],
-        [4, 4.5, 4, 8],
-        [4, 5, 7, 5],
-        [8.5, 5, 12, 5],
-    ]
-)
-ANGLES, RADIUS, RANGE = np.linspace(-np.pi, np.pi, 720, endpoint=False), 0.25, 4.0
-rng = np.random.default_rng(0)
+about = "where the robot starts; by default in the middle"
+args = common.arguments(__doc__, start={"type": float, "nargs": 2, "metavar": ("X", "Y"), "help": about})
+walls = (common.read(args.file, "x0 y0 x1 y1", least=3) if args.file else simulation.flat()).to_numpy()
+low, high = walls.reshape(-1, 2).min(0), walls.reshape(-1, 2).max(0)
+cell, start = (high - low).max() / 120, np.array(args.start or (low + high) / 2)
+angles, radius, rng = np.linspace(-np.pi, np.pi, 360, endpoint=False), 2.5 * cell, np.random.default_rng(0)
+if not ((low < start) & (start < high)).all() or not 2 * radius < simulation.laser(walls, start, angles).min() < np.inf:
+    sys.exit(f"The robot cannot start at {start}. Give a --start in the plan, over {2 * radius:.3g} from any wall.")
 
 
 def scan(position):
-    """The distance to the nearest wall along each beam, or infinity beyond the laser's range."""
-    (dx, dy), (sx, sy) = (np.cos(ANGLES)[:, None], np.sin(ANGLES)[:, None]), (WALLS[:, :2] - position).T
-    wx, wy = (WALLS[:, 2:] - WALLS[:, :2]).T
-    with np.errstate(divide="ignore", invalid="ignore"):
-        distance, share = (sx * wy - sy * wx) / (dx * wy - dy * wx), (sx * dy - sy * dx) / (dx * wy - dy * wx)
-    nearest = np.where((distance > 0) & (share >= 0) & (share <= 1), distance, np.inf).min(1)
-    return np.where(nearest < RANGE, nearest + 0.01 * rng.normal(size=len(ANGLES)), np.inf)
+    gp.update_ranges(rng.normal(simulation.laser(walls, position, angles), cell / 10), angles, (*position, 0))
 
 
 def route(grid, position):
-    """The shortest way through free cells to within 0.8 m of a frontier, or None."""
-    clearance = ndimage.distance_transform_edt(grid.state.numpy() == lg.CellState.FREE) * grid.resolution
-    cells = KDTree(grid.centres().numpy()[clearance.ravel() > RADIUS + grid.resolution])
-    steps = cells.sparse_distance_matrix(cells, 1.5 * grid.resolution)
+    """The shortest way through free cells of the plan to within 8 cells of a frontier, or None."""
+    clearance = ndimage.distance_transform_edt(grid.state.numpy() == lg.CellState.FREE).ravel() * cell
+    centres = grid.centres().numpy()
+    cells = KDTree(centres[(clearance > radius + cell) & ((low < centres) & (centres < high)).all(1)])
+    steps = cells.sparse_distance_matrix(cells, 1.5 * cell)
     lengths, before = dijkstra(steps, indices=cells.query(position)[1], return_predecessors=True)
-    goals = [cell for frontier in grid.frontiers() for cell in cells.query_ball_point(frontier.goal.numpy(), 0.8)]
-    goals = [cell for cell in goals if 0.3 < lengths[cell] < np.inf]
-    if not goals:
+    goals = [goal for edge in grid.frontiers() for goal in cells.query_ball_point(edge.goal.numpy(), 8 * cell)]
+    if not (goals := [goal for goal in goals if 3 * cell < lengths[goal] < np.inf]):
         return None
     way = [min(goals, key=lengths.__getitem__)]
     while before[way[-1]] >= 0:
@@ -51,20 +46,27 @@ def route(grid, position):
     return cells.data[way[::-1]]
 
 
-gp, track = lg.OccupancyGP(resolution=0.1, sensor=lg.SensorModel(max_range=RANGE)), [np.array([1.5, 1.5])]
-gp.update_ranges(scan(track[0]), ANGLES, (*track[0], 0))
-while (way := route(gp.grid(), track[-1])) is not None and len(track) < 1500:
-    assert gp.first_collision(way, RADIUS).isinf()
+gp, track = lg.OccupancyGP(resolution=cell, sensor=lg.SensorModel(max_range=40 * cell)), [start]
+scan(start)
+while len(track) < 1500 and (way := route(gp.grid(), track[-1])) is not None:
+    if gp.first_collision(way, radius).isfinite():
+        print("The robot stopped, as its next route is too narrow.")
+        break
     track += list(way)
     for position in way[::-5]:
-        gp.update_ranges(scan(position), ANGLES, (*position, 0))
+        scan(position)
 
 grid = gp.grid()
-free_area = (grid.state == lg.CellState.FREE).sum().item() * grid.resolution**2
-print(
-    f"{gp.num_scans} scans found {free_area:.0f} free square metres of 96, and left {len(grid.frontiers())} frontiers."
-)
-(left, bottom), (width, height) = grid.origin, grid.resolution * np.array(grid.state.shape)
-plt.imshow(grid.probability.T, "gray_r", origin="lower", extent=(left, left + width, bottom, bottom + height))
-plt.plot(*np.transpose(track))
-plt.savefig("exploration.png", dpi=120)
+free_area = (grid.state == lg.CellState.FREE).sum().item() * cell**2
+walls_found = (gp.probability(np.linspace(walls[:, :2], walls[:, 2:], 50)) > 0.5).double().mean().item()
+print(f"{gp.num_scans} scans found {walls_found:.1%} of the walls and {free_area:.3g} square {args.length_unit} free.")
+print(f"Frontiers left: {len(grid.frontiers())}.")
+
+figure, (axes,) = common.panels(args, "Exploration", [f"The map after {gp.num_scans} simulated scans"])
+pixels = grid.centres().reshape(*grid.state.shape, 2)
+common.paint(axes, pixels, grid.probability, "probability of being occupied", cmap="gray_r", vmin=0, vmax=1)
+axes.add_collection(LineCollection(walls.reshape(-1, 2, 2), color="tab:orange", linewidth=1, label="true walls"))
+axes.plot(*np.transpose(track), "o-", markevery=[0], label="path, from the dot")
+axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=2)
+figure.set_size_inches(8, 6)
+common.save(figure, args)

@@ -1,47 +1,47 @@
-"""Two simulated sensors over real terrain: a noisy one that covers it all, and a precise one that leaves gaps."""
+"""Fuse sensors of different noise and coverage, and compare the result with each sensor's own map.
 
+FILE has the columns sensor (a name), x, y, value and std (that reading's noise). Without one, a radar and a lidar
+are simulated over the real terrain that Matplotlib ships.
+"""
+
+import sys
+
+import common
 import gpytorch
-import numpy as np
-from matplotlib.figure import Figure
+import simulation
+import torch
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid.io.terrain import Terrain
 
-land, rng, side = Terrain(), np.random.default_rng(0), 10_000  # metres
+args = common.arguments(__doc__, value_unit="m")
+table = common.read(args.file, "x y value std", labels="sensor") if args.file else simulation.radar_and_lidar()
+x, y, std = common.tensors(table, "x y", "value", "std")
+if std.min() <= 0 or not 2 <= table.sensor.nunique() <= 5:
+    sys.exit("The column std must be positive, and the column sensor must hold two to five names.")
+test = common.held_out(len(x))
 
-
-def sense(x, std):
-    return x, land.elevation(x) + std * rng.normal(size=len(x)), np.full(len(x), std**2)
-
-
-swaths = np.c_[rng.uniform(0, side, 1500), rng.choice([1500, 5000, 8500], 1500) + rng.uniform(-600, 600, 1500)]
-radar, lidar = sense(rng.uniform(0, side, (1500, 2)), std=40.0), sense(swaths, std=5.0)
-
+# The fusion methods fit nothing, so the kernel and the mean are learned first.
 kernel = gpytorch.kernels.ScaleKernel(lg.WhittleMaternKernel(nu=1))
-gp = lg.GMRF(kernel, gpytorch.likelihoods.GaussianLikelihood(), spacing=100)
-lg.fit(gp, *map(np.concatenate, zip(radar, lidar, strict=True)))
+gp = lg.fit(lg.GMRF(kernel, gpytorch.likelihoods.GaussianLikelihood()), x[~test], y[~test], std[~test] ** 2)
 
-raster = np.stack(np.meshgrid(*[np.linspace(0, side, 101)] * 2), -1)
-maps = {
-    name: lg.fusion.sub_gmrf_bf(sources, raster, kernel, gp.mean_module, spacing=100, submap_size=5000)
-    for name, sources in {"radar": [radar], "lidar": [lidar], "fused": [radar, lidar]}.items()
-}
+rows = {name: torch.tensor((table.sensor == name).to_numpy()) & ~test for name in table.sensor[~test.numpy()].unique()}
+sources = {name: (x[own], y[own], std[own] ** 2) for name, own in rows.items()}
+choices = {f"{name} alone": [source] for name, source in sources.items()} | {"fused": list(sources.values())}
 
-truth = land.elevation(raster)
-errors = {name: np.sqrt(np.mean((mean.numpy() - truth) ** 2)) for name, (mean, _) in maps.items()}
-mean, variance = (values.numpy() for values in maps["fused"])
-covered = np.mean(np.abs(mean - truth) < 1.96 * np.sqrt(variance))
-print(", ".join(f"{name} RMSE {error:.0f} m" for name, error in errors.items()))
-print(f"{covered:.1%} of the fused map's 95% intervals hold the true height.")
+pixels, maps, scores = common.raster(x), {}, {}
+points, count = torch.cat([x[test], pixels.flatten(0, 1)]), int(test.sum())
+for name, chosen in choices.items():
+    mean, variance = lg.fusion.gmrf_bf(chosen, points, kernel, gp.mean_module, spacing=gp.spacing)
+    errors, variances = y[test] - mean[:count], variance[:count] + std[test] ** 2
+    scores[name] = common.score(f"Held out, {name}", errors, variances, args.value_unit)
+    maps[name] = mean[count:], variance[count:].sqrt()
 
-figure = Figure(figsize=(11, 6.5), layout="constrained")
-panels, frame = figure.subplots(2, 3, sharex=True, sharey=True), {"origin": "lower", "extent": [0, side / 1000] * 2}
-for (above, below), (name, (mean, variance)) in zip(panels.T, maps.items(), strict=True):
-    heights = above.imshow(mean.numpy(), cmap="terrain", vmin=truth.min(), vmax=truth.max(), **frame)
-    deviations = below.imshow(variance.sqrt().numpy(), cmap="magma", vmin=0, vmax=80, **frame)
-    above.set_title(f"{name}: RMSE {errors[name]:.0f} m")
-    below.set_xlabel("km")
-figure.colorbar(heights, ax=panels[0], label="height, m")
-figure.colorbar(deviations, ax=panels[1], label="standard deviation, m", extend="max")
-figure.savefig("sensor_fusion.png")
-print("Drew sensor_fusion.png")
+titles = [f"{name}: RMSE {rmse:.3g} {args.value_unit}" for name, (rmse, _) in scores.items()]
+figure, panels = common.panels(args, "Sensor fusion", titles + [""] * len(maps), rows=2)
+(low, high), widest = maps["fused"][0].aminmax(), max(deviation.max() for _, deviation in maps.values())
+for (above, below), (mean, deviation) in zip(panels.reshape(2, -1).T, maps.values(), strict=True):
+    means = common.paint(above, pixels, mean, vmin=low, vmax=high)
+    deviations = common.paint(below, pixels, deviation, cmap="magma", vmin=0, vmax=widest)
+figure.colorbar(means, ax=above, label=f"value ({args.value_unit})")
+figure.colorbar(deviations, ax=below, label=f"standard deviation ({args.value_unit})")
+common.save(figure, args)

@@ -1,38 +1,49 @@
-"""Remove the drift from a walk: python examples/slam.py [LOG.csv]
+"""Remove the drift from a path that meets itself, by the magnetic field along it.
 
-A log has the columns t, px, py, pz, qw, qx, qy, qz, mx, my, mz. Without one, a walk is simulated.
+FILE has the columns px, py, pz and qw, qx, qy, qz (the odometry's pose, from body to world) and mx, my, mz (the field
+in body axes; three zeros if missing). If it has true_x and true_y too, the errors are printed. Without a file, a walk
+is simulated.
 """
 
 import sys
 
-import matplotlib.pyplot as plt
-import numpy as np
-import pandas as pd
+import common
+import simulation
 
 import gpytorch_localgrid as lg
 
-if len(sys.argv) > 1:
-    log = pd.read_csv(sys.argv[1])
-    positions, quaternions, readings = (
-        log[names.split()].to_numpy() for names in ("px py pz", "qw qx qy qz", "mx my mz")
-    )
-else:
-    random, angles = np.random.default_rng(0), np.arange(0, 25, 0.05)
-    truth = np.c_[4 * np.sin(angles), 2 * np.sin(2 * angles), 0 * angles]
-    waves = random.normal(size=(100, 3))
-    readings = np.cos(truth @ waves.T + random.uniform(0, 6.3, 100)) @ waves + [20, 0, -45]
-    readings += random.normal(0, 0.5, readings.shape)
-    positions = truth + np.cumsum(random.normal([0.002, -0.002, 0], [0.01, 0.01, 0.001], truth.shape), 0)
-    quaternions = np.tile([1.0, 0, 0, 0], (len(truth), 1))
+args = common.arguments(
+    __doc__,
+    value_unit="µT",
+    position_std={"type": common.positive, "help": "the odometry's error per row; by default a tenth of a step"},
+    rotation_std={"type": common.positive, "default": 0.002, "help": "that of its heading; by default 0.002 radians"},
+)
+columns = "px py pz", "qw qx qy qz", "mx my mz"
+table = common.read(args.file, " ".join(columns), optional="true_x true_y") if args.file else simulation.magnetic_walk()
+positions, quaternions, readings = log = common.tensors(table, *columns)
+if not (step := positions.diff(dim=0).norm(dim=1).mean().item()):
+    sys.exit("The odometry never moves.")
 
-odometry = {"position_std": [0.01, 0.01, 0.002], "rotation_std": [0.0001, 0.0001, 0.002]}
-slam = lg.MagneticSLAM.from_log(positions, quaternions, readings, quaternion_order="wxyz", **odometry)
-run = slam.run(positions, quaternions, readings, quaternion_order="wxyz")
+# On level ground, height and tilt drift far less than position and heading.
+shift, turn = args.position_std or step / 10, args.rotation_std
+odometry = {"position_std": [shift, shift, shift / 5], "rotation_std": [turn / 20, turn / 20, turn]}
+slam = lg.MagneticSLAM.from_log(*log, quaternion_order="wxyz", **odometry)
+run = slam.run(*log, quaternion_order="wxyz")
+paths = {"Odometry": positions[:, :2], "Online": run.positions[:, :2], "Smoothed": run.smooth().positions[:, :2]}
+print(f"The filter used {slam.counts['used']:,} readings, and {slam.counts['outlier']:,} did not fit its map.")
 
-figure, panels = plt.subplots(1, 3, figsize=(13, 4), sharex=True, sharey=True, layout="constrained")
-paths = {"odometry": positions, "online": run.positions, "smoothed": run.smooth().positions}
-for axes, (name, path) in zip(panels, paths.items(), strict=True):
-    axes.plot(path[:, 0], path[:, 1], linewidth=0.8)
-    axes.set(title=name, aspect="equal")
-figure.savefig("slam.png")
-print("Wrote slam.png.")
+titles = list(paths)
+if "true_x" in table:
+    (truth,) = common.tensors(table, "true_x true_y")
+    rmse = {name: (path - truth).square().sum(1).mean().sqrt().item() for name, path in paths.items()}
+    titles = [f"{name}: RMSE {value:.3g} {args.length_unit}" for name, value in rmse.items()]
+    print(*titles, sep="\n")
+
+# Where a path is right, its laps agree in colour.
+figure, panels = common.panels(args, "Magnetic-field SLAM", titles)
+seen = readings.any(1)
+for axes, path in zip(panels, paths.values(), strict=True):
+    axes.plot(*path.T, color="lightgray", linewidth=0.7, zorder=0)
+    dots = axes.scatter(*path[seen].T, 6, readings[seen].norm(dim=1))
+figure.colorbar(dots, ax=axes, label=f"field strength ({args.value_unit})")
+common.save(figure, args)

@@ -1,31 +1,42 @@
-"""A simulated robot maps a field as it drives, and asks the map about the ground ahead at every step."""
+"""Map a field one reading at a time, and test the map on each reading before it takes it.
 
+FILE has the columns x, y and value, in the order of measurement. Without one, a robot's drive is simulated.
+The map is saved beside the picture, as streaming_map.lgm.
+"""
+
+import common
 import gpytorch
+import simulation
 import torch
 
 import gpytorch_localgrid as lg
 
+args = common.arguments(__doc__, value_unit="µT")
+table = common.read(args.file, "x y value") if args.file else simulation.spiral()
+x, y = common.tensors(table, "x y", "value")
 
-def sense(x):
-    field = torch.sin(x[:, 0] / 2) * torch.cos(x[:, 1] / 3) + 0.5 * torch.sin(x.sum(1))
-    return field + 0.05 * torch.randn_like(field)
-
-
-torch.manual_seed(0)
-angle = torch.linspace(2, 60, 3000, dtype=torch.float64)
-path = 0.25 * angle[:, None] * torch.stack([angle.cos(), angle.sin()], 1)
-
+# The first half of the drive sets the hyperparameters, so it does not count towards the score.
+first = len(x) // 2
 kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel())
 gp = lg.LocalGridGP(kernel, gpytorch.likelihoods.GaussianLikelihood())
-lg.fit(gp, path[:900], sense(path[:900]))  # a short calibration run
+lg.fit(gp, x[:first], y[:first])
+gp.update(x[:first], y[:first])
 
-surprises = []
-for position in path.split(1):
-    expected, reading = gp(position), sense(position)
-    surprises.append((reading - expected.mean) / (expected.variance + gp.likelihood.noise.item()).sqrt())
+errors, variances, noise = [], [], gp.likelihood.noise.item()
+for position, reading in zip(x[first:].split(1), y[first:].split(1), strict=True):
+    expected = gp(position)
+    errors.append(reading - expected.mean)
+    variances.append(expected.variance + noise)
     gp.update(position, reading)
 
-covered = (torch.cat(surprises).abs() < 1.96).double().mean()
-print(f"{gp.num_points} readings in {gp.nbytes / 1000:.0f} kB; {covered:.1%} fell inside their 95% intervals.")
-lg.save(gp, "spiral.lgm")
-print("Draw it with: localgrid export spiral.lgm -o spiral.png")
+rmse, covered = common.score("One step ahead", torch.cat(errors), torch.cat(variances), args.value_unit)
+lg.save(gp, saved := args.output.with_name("streaming_map.lgm"))
+print(f"Wrote {saved}: {gp.num_points:,} readings in {gp.nbytes / 1000:,.0f} kB.")
+
+pixels = common.raster(x)
+field = gp(pixels.flatten(0, 1))
+figure, (left, right) = common.panels(args, "A map built while driving", ["Mean, and the path", "Uncertainty"])
+common.paint(left, pixels, field.mean, f"value ({args.value_unit})")
+common.paint(right, pixels, field.stddev, f"standard deviation ({args.value_unit})", cmap="magma", norm="log")
+left.plot(*x.T, ".", color="white", markersize=0.7)
+common.save(figure, args)
