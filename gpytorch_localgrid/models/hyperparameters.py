@@ -232,7 +232,7 @@ class Hyperparameters:
         self._watch = Watch(kernel, likelihood, mean)
 
     def mean_differences(self, other: "Hyperparameters") -> list[str]:
-        return [f"the mean's {change}" for change in differences(self.mean, other.mean)]
+        return [f"the mean's {change.removeprefix('the ')}" for change in differences(self.mean, other.mean)]
 
     def move(self, device: torch.device) -> None:
         with torch.inference_mode(False):

@@ -188,7 +188,7 @@ def test_merged_means_that_agree_to_six_digits_still_differ():
         ({}, {"period": (None, 4.0)}, "nodes differ"),
         ({}, {"mesh": MESH}, "a mesh of 81 vertices"),
         ({"mesh": MESH}, {"mesh": (MESH[0] + 0.01, MESH[1])}, "nodes differ"),
-        ({"period": (None, 4.0)}, {"period": (None, 4.0)}, "means differ"),
+        ({"period": (None, 4.0)}, {"period": (None, 4.0)}, "differ in the mean's kind"),
     ],
     ids=["spacing", "period", "mesh", "other-mesh", "trend-round-a-pipe"],
 )
@@ -200,7 +200,7 @@ def test_a_refused_merge_changes_nothing(mine, theirs, message):
     before, other = copy.deepcopy(gp), Case([ROUGH], theirs).build(mean=along).update(*data)
     with pytest.raises(ValueError, match=message):
         gp.merge(other)
-    with pytest.raises(ValueError, match="kernels differ"):
+    with pytest.raises(ValueError, match=r"differ in .*nu=1.* and .*nu=2.*same kernel"):
         gp.merge(Case([TURNED], mine).build().update(*data))
     assert gp.num_points == before.num_points
     assert_alike(gp, before, data[0], SAME)
