@@ -46,7 +46,9 @@ def run(
 
     A bag has MagneticField messages, and Odometry or tf.
 
-    Example: localgrid slam walk.csv -o walk.tum --smooth, which also writes walk.lgm and walk.png
+    The map goes beside the trajectory, as .lgm.
+
+    Example: localgrid slam walk.csv -o walk.tum --smooth
     """
     filenames.check_places("slam LOG... -o PATH.tum", data=log_files)
     if output.suffix.lower() == ".lgm":
