@@ -32,7 +32,7 @@ def merged(maps: list[Path], memory_limit: float, device: str) -> Any:
             raise ValueError(f"{error} merge takes --memory-limit; other changes need a new `localgrid map`.") from None
         except ValueError as error:
             # That advice is for Python.
-            fault = str(error).partition(" Build both")[0]
+            fault = str(error).partition(" Start the second")[0].partition(" Build both")[0]
             raise ValueError(f"{maps[0]} and {path}: {fault} {remedy}") from None
     return gp
 
