@@ -48,7 +48,6 @@ plugins:
             separate_signature: true
             show_bases: false
             show_attribute_values: false
-            show_if_no_docstring: true
             show_root_heading: true
             show_source: false
 
