@@ -35,7 +35,7 @@ model = Model(inputs, targets).double()
 model.likelihood.noise = 0.1
 mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
 optimizer = torch.optim.Adam(model.parameters(), lr=0.3, betas=(0.5, 0.9))
-for _ in range(20):
+for _ in range(30):
     optimizer.zero_grad()
     (-mll(model(inputs), targets)).backward()
     optimizer.step()

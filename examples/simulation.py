@@ -29,9 +29,9 @@ def spiral() -> pd.DataFrame:
 def soundings() -> pd.DataFrame:
     """Depths all round an island, with a noise of 0.5 m."""
     rng = default_rng(0)
-    x = rng.uniform(0, [2000, 1500], (6000, 2))
+    x = rng.uniform(0, [2000, 1500], (5000, 2))
     x = x[np.linalg.norm(x - [1300, 800], axis=1) > 300]
-    return _readings(rng, x, 40 + 6 * random_field(rng, 250.0)(x), 0.5)
+    return _readings(rng, x, 40 + 6 * random_field(rng, 300.0)(x), 0.5)
 
 
 def two_lines() -> pd.DataFrame:

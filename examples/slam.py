@@ -27,7 +27,10 @@ if not (step := positions.diff(dim=0).norm(dim=1).mean().item()):
 # On level ground, height and tilt drift far less than position and heading.
 shift, turn = args.position_std or step / 10, args.rotation_std
 odometry = {"position_std": [shift, shift, shift / 5], "rotation_std": [turn / 20, turn / 20, turn]}
-slam = lg.MagneticSLAM.from_log(*log, quaternion_order="wxyz", **odometry)
+try:
+    slam = lg.MagneticSLAM.from_log(*log, quaternion_order="wxyz", **odometry)
+except ValueError as error:  # such as quaternions that are not of length 1
+    sys.exit(str(error))
 run = slam.run(*log, quaternion_order="wxyz")
 paths = {"Odometry": positions[:, :2], "Online": run.positions[:, :2], "Smoothed": run.smooth().positions[:, :2]}
 print(f"The filter used {slam.counts['used']:,} readings, and {slam.counts['outlier']:,} did not fit its map.")
