@@ -4,7 +4,7 @@ TORCH ?= torch==2.13.0
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs dist bench
 
 demo: $(VENV)/.core
 	$(BIN)/localgrid demo
@@ -18,6 +18,13 @@ lint: $(VENV)/.extra-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.extra-docs
+	$(BIN)/mkdocs build --strict --site-dir build/site
+
+dist: $(VENV)/.core
+	$(BIN)/python -m pip install build
+	$(BIN)/python -m build
 
 bench: $(VENV)/.extra-bench
 	$(BIN)/python benchmarks/accuracy.py

@@ -101,7 +101,8 @@ class MapPredictionStrategy(DefaultPredictionStrategy):
     def _check_unchanged(self, present: PointCovariance) -> None:
         """GPyTorch would mix the old cache with the new values."""
         pairs = [(self._covariance.parameters, present.parameters), (self._values, self._watched())]
-        if not all(torch.allclose(old, new.to(old), rtol=1e-6, atol=0, equal_nan=True) for old, new in pairs):
+        alike = (torch.broadcast_tensors(old, new.to(old)) for old, new in pairs)
+        if not all(torch.allclose(old, new, rtol=1e-6, atol=0, equal_nan=True) for old, new in alike):
             raise RuntimeError(
                 "Hyperparameters changed after the model's first prediction. Call model.train() and then model.eval(), "
                 "which drops what was worked out from the old ones."

@@ -37,6 +37,8 @@ class _StripFactor(Factor):
 
     @torch.no_grad()
     def solve(self, rhs: Tensor) -> Tensor:
+        if not rhs.numel():  # older releases of torch pad no empty tensor
+            return rhs.clone()
         return self._root._cholesky_solve(rhs[self._plan.order])[self._plan.rank]
 
     def colour(self, white: Tensor) -> Tensor:
