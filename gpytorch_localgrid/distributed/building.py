@@ -146,7 +146,7 @@ class _Build:
             outline._content = outline._new_content(lattice.dims, lattice.outputs, list(map(np.array, lattice.steps)))
         for summary in summaries:
             if summary.count:
-                outline._content._count(summary.count, *summary.bounds)
+                outline._content.count_in(summary.count, *summary.bounds)
         return outline
 
     def _shards(

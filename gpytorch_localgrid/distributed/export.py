@@ -17,7 +17,7 @@ from ..io.rasters.frame import Frame
 from ..io.rasters.layout import Raster
 from ..io.rasters.resolution import default_steps
 from ..io.rasters.writing import write_field
-from ..io.survey import Columns
+from ..io.surveys.survey import Columns
 from ..models.local_grid_gp import LocalGridGP
 from ..models.surveys.surveying import Answers
 from . import relay

@@ -15,7 +15,7 @@ from ..grid.index import TileIndex
 from ..models import inputs, lattice_checks
 from ..models.content import Content
 from ..models.field import warn_unresolved
-from ..models.hyperparameters import mean_values, measurement_noise
+from ..models.hyperparameters import about_mean, measurement_noise
 from . import partitions, relay
 from .pieces import Box, Piece, Table, joined, tiles_of
 from .shards import BLOCK_SIDE, block_bytes, piece_budget
@@ -156,9 +156,7 @@ def _read(template: Template, partition: Any, skip_invalid: bool, summary: Summa
 def _points(content: Content, batch: inputs.Batch) -> list[Piece]:
     lattice_checks.check_coordinates(batch, content._finest)
     content.warn_if_coarse(batch.low, batch.high, batch.resolution, query=False)
-    errors = batch.y - mean_values(content.fixed.mean, batch.x)
-    if not errors.isfinite().all():
-        raise ValueError(f"The prior mean is not finite in {inputs.name_rows(~errors.isfinite().all(1))}.")
+    errors = about_mean(content.fixed.mean, batch.x, batch.y)
     noise = measurement_noise(content.fixed.likelihood, batch.noise).expand(errors.shape)
     x, pieces = batch.x.detach().numpy(), []
     for output, own in enumerate(content.fields):

@@ -37,7 +37,7 @@ def set_up(worker: Any) -> None:
     # that call, and then deadlocks: https://github.com/python/cpython/issues/106883
     if sys.version_info < (3, 12) and (profiler := worker.periodic_callbacks.pop("profile", None)):
         profiler.stop()
-    from ..io import sampling  # noqa: F401  (with the readers of tables)
+    from ..io.surveys import sampling  # noqa: F401  (with the readers of tables)
 
     with _compiled.single_threaded_blas():  # looks through the loaded libraries
         TileIndex(1).insert(np.zeros((1, 1), np.int64))  # numba imports most of itself at its first call

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._errors import counted
 from ..models.rotations import UNIT_TOLERANCE, as_rotations
 from .tables import Table, TableOptions, open_table
-from .trajectories import in_space, padded_rotations, write_tum  # noqa: F401
+from .trajectories import in_space, padded_rotations
 
 # These match a name in lower case, without its separators and without a unit in brackets.
 _TIME = "t|times?|(time)?stamp|seconds"

@@ -7,14 +7,14 @@ from itertools import chain, groupby
 from pathlib import Path
 
 from .._errors import counted
-from . import depth
 from .bags import is_bag
 from .bags.scans import BagScans
-from .carmen import CarmenLog
-from .frames import CLOUD_READERS, Frames
 from .paths import check_distinct, check_filled
-from .poses import time_in_name
-from .records import Cloud, DepthFrame, RangeScan, Record, ScanOptions
+from .scan_files import depth
+from .scan_files.carmen import CarmenLog
+from .scan_files.frames import CLOUD_READERS, Frames
+from .scan_files.poses import time_in_name
+from .scan_files.records import Cloud, DepthFrame, RangeScan, Record, ScanOptions
 
 __all__ = ["Cloud", "DepthFrame", "RangeScan", "Record", "ScanOptions", "Scans", "open_scans"]
 

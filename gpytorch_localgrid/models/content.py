@@ -29,7 +29,6 @@ from .readings import Reading
 
 class Content(MapContent):
     field_type = Field
-    _count = MapContent.count_in
 
     def __init__(
         self,

@@ -43,19 +43,19 @@ class PoseMotion(nn.Module):
         return self.log_rotation_std.exp().expand(3)
 
     @staticmethod
-    def states(positions: Any, rotations: Any, *, quaternion_order: str | None = None) -> Tensor:
+    def states(positions: Any, orientations: Any, *, quaternion_order: str | None = None) -> Tensor:
         """The (n, 7) states of a log's poses, which are given as for `MagneticSLAM.run`.
 
         Args:
             positions: (n, 3), or (n, 2) at height 0.
-            rotations: body-to-world matrices, quaternions, headings in radians, or None for no rotation.
+            orientations: body-to-world matrices, quaternions, headings in radians, or None for no rotation.
             quaternion_order: "wxyz" or "xyzw", which quaternions need.
 
         Raises:
             ValueError: if a pose is not finite, is no rotation, or has a heading that looks like degrees.
         """
-        positions, matrices = read_poses(positions, rotations, quaternion_order)
-        return torch.cat([positions, roma.rotmat_to_unitquat(matrices)], 1)
+        positions, rotations = read_poses(positions, orientations, quaternion_order)
+        return torch.cat([positions, roma.rotmat_to_unitquat(rotations)], 1)
 
     def controls(self, poses: Any) -> Tensor:
         """The (n - 1, 7) controls between (n, 7) `states`: each a step, and a turn as qx, qy, qz, qw."""

@@ -89,7 +89,7 @@ class Recovery:
     @torch.no_grad()
     def _shortfall(self, particles: Particles, evidence: float, shares: Tensor) -> float:
         """Of the log evidence. Beyond the survey almost any reading fits, so being there is a doubt of its own."""
-        expected = torch.lerp(self._model.typical(unknown=1), self._model.typical(unknown=0), _MARGIN)
+        expected = torch.lerp(self._model._typical(unknown=1), self._model._typical(unknown=0), _MARGIN)
         shortfall = float(shares @ expected.to(shares)) - evidence
         best = self._motion.positions(particles.states[particles.log_weights.argmax()[None]])
         return max(shortfall, float(shares.max())) if self._survey.unknown(best) > _UNMAPPED else shortfall

@@ -13,7 +13,7 @@ from ..models.hyperparameters import noise_variances
 from ..models.inputs import as_tensor
 from .inputs import log_parameter
 from .motion import MotionModel
-from .surveyed_map import SurveyedMap, check_map, map_lengthscales, signal_variance  # noqa: F401
+from .surveyed_map import SurveyedMap
 
 _MISFIT = 0.15  # of the field's deviation: what a map may be off by without knowing
 _DEGREES = 4  # of freedom, in Student's t
@@ -83,24 +83,15 @@ class SurveyedObservation(nn.Module):
         squares = (reading.nan_to_num() - self._bias.to(states) - mean).square() / variance
         student = _STUDENT - variance.log() / 2 - (_DEGREES + 1) / 2 * (squares / _DEGREES).log1p()
         # Outliers are as likely in one place as in another, so they do not draw particles to where the map is vague.
-        outlier = self.typical(unknown=1).to(states)
+        outlier = self._typical(unknown=1).to(states)
         mixed = torch.logaddexp(student + math.log(1 - _OUTLIERS), outlier + math.log(_OUTLIERS))
         return torch.where(reading.isnan(), 0, mixed)
 
-    def typical(self, unknown: float) -> Tensor:
+    def _typical(self, unknown: float) -> Tensor:
         """(k,): the typical log density of a reading where this share of the field's variance is unexplained."""
         signal = self._survey.signal_variance
         variance = unknown * signal + self.noise_std.to(signal).square()
         return -(2 * math.pi * math.e * variance).log() / 2
-
-    @property
-    def lengths(self) -> Any:
-        """The map's shortest lengthscale on each axis, or None."""
-        return self._survey.lengths
-
-    def unknown(self, positions: Tensor) -> Tensor:
-        """(n,): the share of the fields' variance that the map leaves unexplained."""
-        return self._survey.unknown(positions)
 
 
 def _sensor_bias(gp: BaseMap[Any], count: int) -> Tensor:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ..models.coupled.magnetic_field_gp import MagneticFieldGP
 from ..models.surveys.surveying import AnyMap, answers_in_parts, shortest_lengths
-from ..navigation.surveyed import signal_variance
+from ..navigation.surveyed_map import signal_variance
 from .axes import PLAIN, label_axes, pixel_centres
 from .fields import default_bounds
 

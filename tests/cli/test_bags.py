@@ -10,7 +10,7 @@ import gpytorch_localgrid as lg
 from gpytorch_localgrid.cli.tracking import localize_inputs, localize_results, slam_results
 from gpytorch_localgrid.io.geo.coordinates import Coordinates
 from gpytorch_localgrid.io.scans import open_scans
-from gpytorch_localgrid.io.survey import Columns
+from gpytorch_localgrid.io.surveys.survey import Columns
 from gpytorch_localgrid.occupancy.raster import CellState
 
 from ..io.bags.writing import at, cloud, laser, magnetometer, odometry, pose, static, tf, write

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 import gpytorch_localgrid as lg
 from gpytorch_localgrid.io.geo.coordinates import Coordinates
-from gpytorch_localgrid.io.survey import Columns
+from gpytorch_localgrid.io.surveys.survey import Columns
 
 from ..reference import gaussian, rbf, rbf_map, scaled
 from .running import localgrid, outcome, refusal

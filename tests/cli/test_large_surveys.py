@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid.io import sampling, survey_files
-from gpytorch_localgrid.io.survey import SCORES, Columns
-from gpytorch_localgrid.io.survey_files import Reading, SurveyFiles
+from gpytorch_localgrid.io.surveys import sampling, survey_files
+from gpytorch_localgrid.io.surveys.survey import SCORES, Columns
+from gpytorch_localgrid.io.surveys.survey_files import Reading, SurveyFiles
 from gpytorch_localgrid.io.tables import open_table
 
 from ..reference import assert_exact

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 import gpytorch_localgrid as lg
 from gpytorch_localgrid.cli.tracking import faults, localize_inputs, localize_results
 from gpytorch_localgrid.io.logs import read_log
-from gpytorch_localgrid.io.survey import Columns
+from gpytorch_localgrid.io.surveys.survey import Columns
 
 from ..navigation.worlds import circle, fields, lattice, magnetic, magnetic_map, noisy, steps
 from ..reference import rbf_map

@@ -11,7 +11,7 @@ from rasterio.transform import Affine
 
 import gpytorch_localgrid as lg
 from gpytorch_localgrid.cli.console import plain_errors
-from gpytorch_localgrid.io.survey import COLUMNS
+from gpytorch_localgrid.io.surveys.survey import COLUMNS
 
 from ..io.geo.files import write_las, write_tiff
 from .running import localgrid, outcome, refusal

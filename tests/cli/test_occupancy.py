@@ -11,7 +11,7 @@ from matplotlib.image import imread
 from PIL import Image
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid.io.ply import write_ply
+from gpytorch_localgrid.io.scan_files.ply import write_ply
 from gpytorch_localgrid.models.surveys import surveying
 from gpytorch_localgrid.plot import occupancy, occupancy_figure
 

@@ -3,8 +3,8 @@ import struct
 import numpy as np
 import pytest
 
-from gpytorch_localgrid.io.pcd import PcdFile, _expand_lzf
-from gpytorch_localgrid.io.ply import PlyFile, write_ply
+from gpytorch_localgrid.io.scan_files.pcd import PcdFile, _expand_lzf
+from gpytorch_localgrid.io.scan_files.ply import PlyFile, write_ply
 from gpytorch_localgrid.io.scans import ScanOptions, open_scans
 
 POINTS = np.array([[1.5, 2.25, 3.125], [np.nan] * 3, [-4, 5, 6.5], [7, 8, -9.75]])

@@ -6,9 +6,10 @@ import pytest
 import torch
 from scipy.spatial.transform import Rotation
 
-from gpytorch_localgrid.io.logs import read_log, write_tum
-from gpytorch_localgrid.io.poses import read_trajectory
+from gpytorch_localgrid.io.logs import read_log
+from gpytorch_localgrid.io.scan_files.poses import read_trajectory
 from gpytorch_localgrid.io.tables import TableOptions
+from gpytorch_localgrid.io.trajectories import write_tum
 
 QUARTER_TURN = torch.tensor([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]], dtype=torch.float64)
 

@@ -13,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from gpytorch_localgrid.io.pcd import _expand_lzf
-from gpytorch_localgrid.io.records import Cloud, RangeScan
+from gpytorch_localgrid.io.scan_files.pcd import _expand_lzf
+from gpytorch_localgrid.io.scan_files.records import Cloud, RangeScan
 from gpytorch_localgrid.io.scans import open_scans
 
 from .test_carmen import ODOM, flaser, robotlaser

@@ -8,7 +8,7 @@ import yaml
 from PIL import Image
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid.io.ros_map import write_ros_map
+from gpytorch_localgrid.io.rasters.ros_map import write_ros_map
 
 OCCUPIED, FREE, UNKNOWN = 100, 0, -1
 

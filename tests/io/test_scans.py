@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from gpytorch_localgrid import AccuracyWarning
-from gpytorch_localgrid.io.ply import write_ply
+from gpytorch_localgrid.io.scan_files.ply import write_ply
 from gpytorch_localgrid.io.scans import ScanOptions, open_scans
 
 from .test_carmen import ODOM, flaser, robotlaser

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid.io import sampling
-from gpytorch_localgrid.io.survey import COLUMNS, Columns
-from gpytorch_localgrid.io.survey_files import Reading, SurveyFiles
+from gpytorch_localgrid.io.surveys import sampling
+from gpytorch_localgrid.io.surveys.survey import COLUMNS, Columns
+from gpytorch_localgrid.io.surveys.survey_files import Reading, SurveyFiles
 from gpytorch_localgrid.io.tables import base, open_table
 
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 
 from ..._errors import MapSizeError
-from ...io import sampling
 from ...io.geo.coordinates import Coordinates
-from ...io.survey import Columns
-from ...io.survey_files import Reading, SurveyFiles
+from ...io.surveys import sampling
+from ...io.surveys.survey import Columns
+from ...io.surveys.survey_files import Reading, SurveyFiles
 from ...io.tables import Table
 from ...models.coupled.coupled_map import CoupledMap
 from ...models.occupancy.occupancy_map import OccupancyMap
@@ -120,8 +120,6 @@ def _job(files: SurveyFiles, choose: sampling.Choose | None, along_track: bool, 
     from ...distributed import connect
     from ...distributed.folding import fold_on
 
-    for table in files.tables:
-        table.path = table.path.absolute()  # workers have folders of their own
     with connect(machine.scheduler) as client:
         fold = partial(fold_on, client)
         yield Job(measurements.sample(files, choose, fold), client, fold)

@@ -10,7 +10,7 @@ from linear_operator.utils.errors import NotPSDError
 
 from ..._errors import AccuracyWarning, MapSizeError
 from ...io.geo.coordinates import Coordinates
-from ...io.survey import CHOICE, Columns, Survey
+from ...io.surveys.survey import CHOICE, Columns, Survey
 from ...models.coupled.coupled_map import CoupledMap
 from ...models.gmrf.gmrf import GMRF
 from ...models.surveys import kernel_choice, recipes, surveying

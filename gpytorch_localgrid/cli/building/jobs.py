@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._errors import counted
-from ...io import sampling
-from ...io.sampling import Sample
-from ...io.survey import SCORES, Survey
-from ...io.survey_files import SurveyFiles
+from ...io.surveys import sampling
+from ...io.surveys.sampling import Sample
+from ...io.surveys.survey import SCORES, Survey
+from ...io.surveys.survey_files import SurveyFiles
 from ...models.coupled.coupled_map import CoupledMap
 from ...models.surveys import recipes, surveying
 from ...models.surveys.surveying import AnyMap

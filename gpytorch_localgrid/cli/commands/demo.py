@@ -30,7 +30,7 @@ def run(
 
     import numpy as np
 
-    from ...io.survey import Columns
+    from ...io.surveys.survey import Columns
     from ...io.tables import write_table
     from ...io.terrain import Terrain
     from ...models.fitting.fit import fit

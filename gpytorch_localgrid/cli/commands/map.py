@@ -77,7 +77,7 @@ def run(
     asked = asked.settled(uncertain=position_std is not None)
     asked.check(copied=like is not None)
 
-    from ...io.survey import check_not_scans
+    from ...io.surveys.kinds import check_not_scans
     from ..building import course
     from ..maps import measurements, steps
 

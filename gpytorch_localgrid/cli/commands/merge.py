@@ -28,7 +28,8 @@ def run(
         )
 
     from ...io.atomic import locked
-    from ...io.survey import SCORES, check_distinct
+    from ...io.paths import check_distinct
+    from ...io.surveys.survey import SCORES
     from ..maps import merging, steps
 
     check_distinct(maps)

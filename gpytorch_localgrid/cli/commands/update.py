@@ -35,7 +35,7 @@ def run(
 
     from ...io.atomic import locked
     from ...io.map_file import load_map
-    from ...io.survey import check_not_scans, named_as_table
+    from ...io.surveys.kinds import check_not_scans, named_as_table
     from ...models.occupancy.occupancy_map import OccupancyMap
     from ..maps import additions, measurements, scanning, steps
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..._errors import counted
 from ...io.atomic import replacing
-from ...io.ply import write_ply
 from ...io.rasters.frame import Frame
 from ...io.rasters.layout import Raster
+from ...io.rasters.ros_map import ros_map_paths, write_ros_map
 from ...io.rasters.writing import write_occupancy
-from ...io.ros_map import ros_map_paths, write_ros_map
+from ...io.scan_files.ply import write_ply
 from ...models.occupancy.occupancy_map import OccupancyMap
 from ...occupancy.raster import CellState, GridSizeError, OccupancyGrid
 from ...plot import occupancy_figure

@@ -5,7 +5,7 @@ from typing import Any
 
 from ...io.atomic import replacing
 from ...io.rasters.frame import Frame
-from ...io.survey import Columns
+from ...io.surveys.survey import Columns
 from ...models.coupled.magnetic_field_gp import MagneticFieldGP
 from ...models.surveys.surveying import AnyMap
 from ...plot import magnetic_figure, map_figure

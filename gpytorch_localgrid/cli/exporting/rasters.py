@@ -9,7 +9,7 @@ from ...io.rasters.answering import answer_blocks
 from ...io.rasters.frame import Frame
 from ...io.rasters.layout import Raster, size_text
 from ...io.rasters.writing import Answerer, warn_of_trend, write_field
-from ...io.survey import Columns
+from ...io.surveys.survey import Columns
 from ...models import crs_text
 from ...models.surveys.surveying import AnyMap
 from ..console import progress

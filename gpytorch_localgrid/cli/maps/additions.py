@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from ..._errors import MapSizeError
-from ...io.survey import SCORES, checked_labels
-from ...io.survey_files import SurveyFiles
+from ...io.surveys.survey import SCORES, checked_labels
+from ...io.surveys.survey_files import SurveyFiles
 from ...models.surveys.surveying import check_trend
 from . import measurements, scanning, steps
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._errors import counted
 from ...io.atomic import is_stream
-from ...io.survey_files import Reading, SurveyFiles
+from ...io.surveys.survey_files import Reading, SurveyFiles
 from ...io.tables import Table, write_table
 from ...models.occupancy.answers import OccupancyAnswers, occupancy_answers
 from ...models.occupancy.occupancy_map import OccupancyMap

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..._errors import counted
-from ...io import sampling
 from ...io.geo import systems
 from ...io.geo.coordinates import Coordinates
-from ...io.survey import Columns, Survey, check_distinct
-from ...io.survey_files import Reading, SurveyFiles
+from ...io.paths import check_distinct
+from ...io.surveys import sampling
+from ...io.surveys.survey import Columns, Survey
+from ...io.surveys.survey_files import Reading, SurveyFiles
 from ...io.tables import Table, open_table
 from ...likelihoods.noisy_input import NoisyInputLikelihood
 from ...models.base_map import BaseMap

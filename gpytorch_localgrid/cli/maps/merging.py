@@ -5,7 +5,7 @@ from typing import Any
 
 from ..._errors import MapSizeError
 from ...io.map_file import load_map
-from ...io.survey import COLUMNS, Columns
+from ...io.surveys.survey import COLUMNS, Columns
 from ...models.coupled.magnetic_field_gp import MagneticFieldGP
 from ...models.coupled.noisy_input_map import NoisyInputMap
 from ...models.gmrf.gmrf import GMRF

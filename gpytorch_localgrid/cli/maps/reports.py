@@ -10,7 +10,7 @@ from gpytorch.means import LinearMean
 
 from ..._errors import counted
 from ...io.geo.coordinates import Coordinates
-from ...io.survey import CHOICE, SCORES, Columns
+from ...io.surveys.survey import CHOICE, SCORES, Columns
 from ...likelihoods.noisy_input import NoisyInputLikelihood
 from ...models.base_map import BaseMap
 from ...models.coupled.magnetic_field_gp import MagneticFieldGP

@@ -11,15 +11,14 @@ from typing import Any
 from ..._errors import MapSizeError, counted, format_bytes
 from ...io.map_file import save
 from ...io.scans import Cloud, DepthFrame, RangeScan, Record, open_scans
-from ...io.survey import Survey
+from ...io.surveys.survey import Survey
+from ...models.coordinate_systems import FRAME
 from ...models.occupancy.occupancy_map import OccupancyMap
 from ...occupancy.sampling import ScanSizeError
 from ...occupancy.sensor import SensorModel
 from ..console import progress
 from ..options.sensors import ReaderOptions
 from . import reports, steps
-
-_FRAME = "localgrid.frame"
 
 
 def add_scans(
@@ -33,7 +32,7 @@ def add_scans(
             f"The map is {gp._shape()[0]}-D, and the scans in {paths[0]} are {scans.dims}-D. Give them a map of their "
             "own with: localgrid occupancy"
         )
-    if scans.frame and (own := gp.metadata.setdefault(_FRAME, scans.frame)) != scans.frame and not options.bag.frame:
+    if scans.frame and (own := gp.metadata.setdefault(FRAME, scans.frame)) != scans.frame and not options.bag.frame:
         raise ValueError(
             f"The map is in the frame {own}, and the poses in {paths[0]} are in {scans.frame}. Give --frame {own} if "
             f"the bag has that too, or --frame {scans.frame} if the two coincide."

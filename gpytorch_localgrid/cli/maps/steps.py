@@ -10,7 +10,7 @@ from ..._errors import counted, format_bytes
 from ...io.geo.coordinates import Coordinates
 from ...io.geo.recognition import named_horizontal
 from ...io.map_file import load_map, save
-from ...io.survey import COLUMNS, Columns, Survey
+from ...io.surveys.survey import COLUMNS, Columns, Survey
 from ...models.base_map import BaseMap
 from ...models.coupled.coupled_map import CoupledMap
 from ...models.local_grid_gp import LocalGridGP

@@ -9,7 +9,7 @@ import typer
 from . import parsing
 
 if TYPE_CHECKING:
-    from ...io.records import BagOptions
+    from ...io.scan_files.records import BagOptions
 
 
 def _bag(metavar: str, text: str) -> Any:
@@ -32,7 +32,7 @@ class BagFlags:
     mount: Mount = None
 
     def options(self) -> "BagOptions":
-        from ...io.records import BagOptions
+        from ...io.scan_files.records import BagOptions
 
         meaning = "x,y,z in metres and roll,pitch,yaw in radians"
         mount = None if self.mount is None else tuple(parsing.numbers(self.mount, "--mount", {6}, meaning))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from . import parsing
 
 if TYPE_CHECKING:
-    from ...io.survey import Columns
+    from ...io.surveys.survey import Columns
     from ...models.coupled.coupled_map import CoupledMap
     from ...models.surveys.recipes import Given, PoseStd
 

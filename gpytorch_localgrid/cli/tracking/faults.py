@@ -10,7 +10,7 @@ from ..._errors import counted
 from ...io.logs import Log
 from ...models.base_map import BaseMap
 from ...navigation.replay import jumps
-from ...navigation.surveyed import map_lengthscales
+from ...navigation.surveyed_map import map_lengthscales
 from ...navigation.unsurveyed import FEWEST_READINGS
 
 _SPIKE = 20  # times the range from the first decile to the ninth

@@ -11,14 +11,15 @@ from ..._errors import counted
 from ...io.bags import is_bag
 from ...io.bags.magnetic import COMPONENTS, in_unit_of_map
 from ...io.geo.coordinates import Coordinates
-from ...io.logs import Log, MissingColumnsError, in_space, padded_rotations
-from ...io.survey import Columns
+from ...io.logs import Log, MissingColumnsError
+from ...io.surveys.survey import Columns
+from ...io.trajectories import in_space, padded_rotations
 from ...models.base_map import BaseMap
 from ...models.coupled.magnetic_field_gp import MagneticFieldGP
 from ...models.hyperparameters import noise_variances
 from ...models.pitc.online_pitc import OnlinePITC
 from ...models.surveys.surveying import shortest_lengths
-from ...navigation.surveyed import check_map
+from ...navigation.surveyed_map import check_map
 from ...navigation.unsurveyed import FEWEST_READINGS, online_fields
 from ..console import progress
 from ..maps import steps

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from ...io.logs import Log, padded_rotations
+from ...io.logs import Log
+from ...io.trajectories import padded_rotations
 from ...navigation.replay import default_position_std, default_rotation_std
 from ..options import odometry, parsing
 

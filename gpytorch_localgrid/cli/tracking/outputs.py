@@ -49,7 +49,7 @@ def write_path(
 ) -> None:
     """The robot's trajectory from the sensor's, and the picture beside it."""
     from ...io.atomic import replacing
-    from ...io.logs import write_tum
+    from ...io.trajectories import write_tum
 
     if log.levers is not None and rotations is not None:
         positions = positions - (rotations @ log.levers.to(rotations)[:, :, None])[:, :, 0]

@@ -9,7 +9,8 @@ import torch
 from ..._errors import counted
 from ...io.bags import is_bag
 from ...io.bags.magnetic import COMPONENTS
-from ...io.logs import Log, padded_rotations
+from ...io.logs import Log
+from ...io.trajectories import padded_rotations
 from ...navigation.slam.inputs import Recording, read_recording
 from ..options import parsing
 from . import logs

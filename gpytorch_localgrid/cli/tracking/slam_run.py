@@ -8,7 +8,7 @@ import torch
 
 from ..._errors import counted
 from ...io.logs import Log
-from ...io.survey import Columns
+from ...io.surveys.survey import Columns
 from ...navigation.slam.inputs import Recording
 from ...navigation.slam.magnetic_slam import MagneticSLAM
 from ...navigation.slam.runs import SLAMPath, SLAMRun

@@ -10,7 +10,7 @@ import torch
 
 from ..._errors import LARGEST
 from ..logs import Log, MissingColumnsError
-from ..records import BagOptions
+from ..scan_files.records import BagOptions
 from .posing import read_posed
 from .stamps import SECOND
 from .storage import Bag, Message

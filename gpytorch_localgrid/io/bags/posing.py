@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import counted
-from ..records import BagOptions
+from ..scan_files.records import BagOptions
 from .routes import Route, Router
 from .stamps import UNSET, Stamps, span
 from .storage import Bag, Message

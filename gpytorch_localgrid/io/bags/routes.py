@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..records import BagOptions
+from ..scan_files.records import BagOptions
 from .transforms import MAP, ODOM, WORLD, Edge, Link, Tree, frame_name, is_named, matrices, moves, poses_along
 
 _BODIES = ("base_link", "base_footprint")

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ..._errors import counted
-from ..frames import warn_if_rounded
-from ..records import Cloud, RangeScan, ScanOptions
+from ..scan_files.frames import warn_if_rounded
+from ..scan_files.records import Cloud, RangeScan, ScanOptions
 from .beams import cloud_columns, cloud_points, laser_angles, laser_ranges, laser_reach
 from .posing import read_posed
 from .storage import Bag, Message

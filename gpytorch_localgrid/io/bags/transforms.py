@@ -11,7 +11,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..._errors import LARGEST, counted
-from ..poses import LONGEST_GAP, POSE_TOLERANCE
+from ...occupancy.beams import POSE_TOLERANCE
+from ..scan_files.poses import LONGEST_GAP
 from .stamps import SECOND, UNSET, Stamps
 
 # The conventional names of fixed frames, after any prefix.

@@ -13,7 +13,7 @@ from ...models.surveys.surveying import AnyMap, shortest_lengths
 from ..geo import recognition, systems
 from ..geo.coordinates import Coordinates, projected
 from ..geo.projections import wrapped
-from ..survey import Columns
+from ..surveys.survey import Columns
 
 
 @dataclass(frozen=True)

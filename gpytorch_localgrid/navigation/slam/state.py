@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ...models.hyperparameters import show
+from ...models.lasting import LastingModule
 from ...models.watch import Watch
 from ..inputs import log_parameter
 from ..poses import Pose
@@ -16,7 +17,7 @@ from .options import Options, check_constants, check_modules, checked
 from .tracker import Tracker
 
 
-class FilterState(gpytorch.Module):
+class FilterState(LastingModule):
     """The hyperparameters, and the run that was begun under them."""
 
     _start: Pose
@@ -67,12 +68,6 @@ class FilterState(gpytorch.Module):
         except BaseException:
             super().load_state_dict(before)
             raise
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        memo[id(self)] = twin = type(self).__new__(type(self))
-        with torch.inference_mode(False):  # tensors made under it could not be updated outside it
-            twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_watch": None}

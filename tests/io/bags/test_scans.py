@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from gpytorch_localgrid.io.records import BagOptions, ScanOptions
+from gpytorch_localgrid.io.scan_files.records import BagOptions, ScanOptions
 from gpytorch_localgrid.io.scans import open_scans
 
 from .writing import at, cloud, header, laser, odometry, pose, static, tf, write

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import LARGEST, AccuracyWarning, counted
+from ..._errors import LARGEST, AccuracyWarning, counted
 from .depth import DepthCamera
 from .pcd import PcdFile
 from .ply import PlyFile

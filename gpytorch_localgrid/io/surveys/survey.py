@@ -8,14 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..models.base_map import BaseMap
-from ..models.coupled.magnetic_field_gp import MagneticFieldGP
-from ..models.occupancy.occupancy_map import OccupancyMap
-from ..models.surveys.surveying import Measurements
-from .geo.recognition import named_degrees
-from .kinds import check_not_scans, named_as_table  # noqa: F401
-from .paths import check_distinct  # noqa: F401
-from .tables import Table
+from ...models.base_map import BaseMap
+from ...models.coupled.magnetic_field_gp import MagneticFieldGP
+from ...models.occupancy.occupancy_map import OccupancyMap
+from ...models.surveys.surveying import Measurements
+from ..geo.recognition import named_degrees
+from ..tables import Table
 
 # The keys of a map's metadata that the command line uses.
 COLUMNS, SCORES, CHOICE = "localgrid.columns", "localgrid.held_out", "localgrid.kernel_choice"

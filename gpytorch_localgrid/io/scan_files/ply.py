@@ -9,8 +9,8 @@ from typing import IO, Literal, NamedTuple
 
 import numpy as np
 
-from .._errors import counted
-from .atomic import replacing
+from ..._errors import counted
+from ..atomic import replacing
 from .lines import body_lines, check_no_more, header_lines, text_points, whole_number
 
 _NAMES = {"i1": "char", "u1": "uchar", "i2": "short", "u2": "ushort", "i4": "int", "u4": "uint"}

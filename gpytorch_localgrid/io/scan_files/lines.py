@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._errors import counted
+from ..._errors import counted
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _LONGEST_LINE = 1 << 24

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..models.coupled.magnetic_field_gp import in_world_frame
-from ..models.rotations import UNIT_TOLERANCE
-from .geo import recognition, systems
-from .geo.choosing import check_in_degrees
-from .geo.coordinates import Coordinates
+from ...models.coupled.magnetic_field_gp import in_world_frame
+from ...models.rotations import UNIT_TOLERANCE
+from ..geo import recognition, systems
+from ..geo.choosing import check_in_degrees
+from ..geo.coordinates import Coordinates
+from ..tables import Table
 from .survey import Columns, Survey
-from .tables import Table
 
 _BATCH_ROWS = 200_000
 

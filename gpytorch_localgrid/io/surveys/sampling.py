@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from .geo import recognition, systems
-from .geo.coordinates import Coordinates
+from ..geo import recognition, systems
+from ..geo.coordinates import Coordinates
 from .survey import Survey
 from .survey_files import Part, SurveyFiles
 

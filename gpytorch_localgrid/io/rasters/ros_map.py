@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..occupancy.raster import FREE_BELOW, OCCUPIED_ABOVE, OccupancyGrid
-from .atomic import replacing
+from ...occupancy.raster import FREE_BELOW, OCCUPIED_ABOVE, OccupancyGrid
+from ..atomic import replacing
 
 # By CellState. map_server reads a pixel as (255 - value) / 255, which for 205 is just above FREE_BELOW: unknown.
 _SHADES = np.array([205, 254, 205, 0], np.uint8)

@@ -6,8 +6,8 @@ from typing import IO
 
 import numpy as np
 
-from .._compiled import jit
-from .._errors import counted
+from ..._compiled import jit
+from ..._errors import counted
 from .lines import body_lines, check_no_more, header_lines, numbers, text_points, whole_number
 from .poses import from_quaternion
 

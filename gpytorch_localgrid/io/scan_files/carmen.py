@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import counted
+from ..._errors import counted
 from .carmen_messages import Message, Parser
 from .records import RangeScan
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import LARGEST, counted
+from ..._errors import LARGEST, counted
 from .lines import check_last_number, decimals, is_number, numbered_lines, numbers, whole_number
 
 _SIDES = {"FLASER": "front", "ROBOTLASER1": "front", "RLASER": "rear", "ROBOTLASER2": "rear"}

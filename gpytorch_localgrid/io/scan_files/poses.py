@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
-from .._errors import LARGEST, counted
+from ..._errors import LARGEST, counted
+from ...occupancy.beams import POSE_TOLERANCE, is_rotation
 from .lines import check_last_number, decimals, numbered_lines, numbers
 
-POSE_TOLERANCE = 1e-2  # the rotations of 7-Scenes are off by 4e-4
 LONGEST_GAP = 0.5  # seconds between two poses that are still interpolated
 _SAME_TIME = 0.02  # seconds within which a pose serves a frame that cannot be interpolated
 
@@ -113,7 +113,7 @@ def _rigid(rows: np.ndarray, place: str) -> np.ndarray:
         if np.abs(pose[:, 3] - last).max() <= 1e-6:
             raise ValueError(f"{place}: the pose is transposed. Write it with the position in the last column.")
         raise ValueError(f"{place}: the pose's last row is not 0 0 0 1. Give a rigid sensor-to-world matrix.")
-    if np.abs(rotation.T @ rotation - np.eye(3)).max() > POSE_TOLERANCE or np.linalg.det(rotation) < 0:
+    if not is_rotation(rotation):
         raise ValueError(f"{place}: the pose scales, shears or mirrors. Give a rigid sensor-to-world matrix.")
     pose[3] = last
     return pose

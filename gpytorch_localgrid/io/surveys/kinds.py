@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from .bags import is_bag
-from .tables import decompressed
+from ..bags import is_bag
+from ..tables import decompressed
 
 # The start of a PLY, PNG or PCD file, or a scan in a CARMEN log.
 _SCANS = re.compile(rb"\Aply\r?\n|\A\x89PNG|^FIELDS .*\nSIZE |^(?:[FR]LASER|R(?:OBOT|AW)LASER\d) \d", re.MULTILINE)

@@ -1,0 +1,1 @@
+"""The readers of logs, depth images, clouds and poses, which `io.scans` joins."""

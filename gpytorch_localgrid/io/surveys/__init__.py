@@ -1,0 +1,1 @@
+"""Measurements from tables: their columns, their rows in parts, and the sample for the fit."""
