@@ -29,7 +29,7 @@ if test.empty:
 
 # A beam with no return clears space only as far as beams commonly reach.
 median = table.range[table.hit].median()
-sensor = lg.SensorModel(clear_range=min(2 * median, sensor_max))
+sensor = lg.SensorModel(clear_range=2 * median)
 gp = lg.OccupancyGP(resolution=args.resolution or median / 25, sensor=sensor)
 for pose, scan in train.groupby(["px", "py", "heading"], sort=False):
     gp.update_ranges(scan.range.to_numpy(), scan.angle.to_numpy(), pose, sensor_max=sensor_max)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import gpytorch
 import torch
@@ -48,8 +48,8 @@ class Problem:
         self.device = next((tensor.device for tensor in tensors if not tensor.is_cpu), points.device)
         self.dims = hyperparameters.declared_dims(kernel) or next((x.shape[-1] for x in places if x.dim() > 1), 1)
         self._read_points(points)
-        if (outputs := kernel.num_outputs_per_input(self.points, self.points)) != 1:
-            raise ValueError(f"Fusion maps one output, but the kernel couples {outputs}.")
+        if (coupled := cast(Any, kernel).num_outputs_per_input(self.points, self.points)) != 1:
+            raise ValueError(f"Fusion maps one output, but the kernel couples {coupled}.")
         self._read_sources(triples)
 
         if len(self.noise):

@@ -17,6 +17,7 @@ class Beams(NamedTuple):
     origin: np.ndarray  # (d,)
     vectors: np.ndarray  # (n, d), from the origin to each return
     silent: np.ndarray  # (m, d), the directions of beams that met nothing
+    reach: float = math.inf  # beyond this, those say nothing
 
 
 def is_rotation(matrix: np.ndarray) -> bool:
@@ -70,7 +71,7 @@ def from_ranges(ranges: np.ndarray, angles: np.ndarray, pose: np.ndarray, sensor
     rotation, position = pose_parts(pose, 2)
     directions = np.stack([np.cos(angles), np.sin(angles)], 1) @ rotation.T
     silent = ranges >= sensor_max * (1 - 1e-6)  # either may have been through float32
-    return Beams(position, directions[~silent] * np.fmax(ranges[~silent], 0)[:, None], directions[silent])
+    return Beams(position, directions[~silent] * np.fmax(ranges[~silent], 0)[:, None], directions[silent], sensor_max)
 
 
 def from_depth(depth: np.ndarray, intrinsics: np.ndarray, pose: np.ndarray) -> Beams:

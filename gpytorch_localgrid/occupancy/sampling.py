@@ -66,7 +66,7 @@ def _merged_ends(
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Vectors to the ends of the beams that count, their kinds, and the number of those that were invalid."""
     side, dims = _MERGED_WITHIN[len(origin)] * resolution, len(origin)
-    ranges = sensor.min_range, sensor.max_range, sensor._clearing(resolution)
+    ranges = sensor.min_range, sensor.max_range, min(sensor._clearing(resolution), float(beams.reach))
     keys, sums, skipped = _runs(origin, np.ascontiguousarray(beams.vectors), beams.silent, *ranges, side)
     index = TileIndex(dims + 1)
     slots = index.insert(keys)

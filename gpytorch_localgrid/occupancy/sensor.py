@@ -15,8 +15,8 @@ class SensorModel:
     Args:
         max_range: a beam this long or longer makes no wall, and is cut to this length.
         min_range: a beam this short or shorter is ignored, as when it hit the robot.
-        clear_range: how far a beam with no return clears space, up to `max_range`. By default 100 cells.
-            Zero suits glass and black walls, which also return nothing.
+        clear_range: how far a beam with no return clears space, up to `max_range` and the laser's own `sensor_max`.
+            By default 100 cells. Zero suits glass and black walls, which also return nothing.
         free_step: the distance between free samples along a beam, in cells.
         free_weight: what a free sample counts for, where a hit counts 1. More makes walls thinner and wipes out
             passers-by sooner, and table legs too.

@@ -40,7 +40,7 @@ def assert_dense(gp, x, y, noise, queries, size, mean=0.0):
     assert_equal(posterior.mean, centred + mean)
     assert_equal(posterior.variance, covariance.diagonal())
     assert_equal(posterior.covariance_matrix, covariance)
-    assert_equal(gp.running_log_likelihood, evidence)
+    assert_equal(gp.log_marginal_likelihood(), evidence)
 
 
 def problem(count, dims=2, size=8):
@@ -113,7 +113,7 @@ def test_paths_and_fields_are_separate_maps(shared, tmp_path):
             assert_equal(posterior.variance[path, :, field], covariance.diagonal())
             assert_equal(posterior.covariance_matrix[path, field::2, field::2], covariance)
             total[path] += evidence
-    assert_equal(gp.running_log_likelihood, total)
+    assert_equal(gp.log_marginal_likelihood(), total)
     with pytest.raises(ValueError, match="per path"):
         gp.update(x, values)
     with pytest.raises(ValueError, match="With 3 paths"):

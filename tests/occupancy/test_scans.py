@@ -105,6 +105,8 @@ def test_points_and_pixels_without_a_position_change_nothing():
         (np.inf, np.inf, {}, 10),
         (np.inf, np.inf, {"max_range": 4}, 4),
         (np.float32(81.83), 81.83, {"clear_range": 3}, 3),
+        (6.0, 6, {}, 6),
+        (np.inf, 6, {"clear_range": 8}, 6),
         (4.0, np.inf, {"max_range": 4}, 4),
         (7.0, np.inf, {"max_range": 4, "clear_range": 0}, 4),
     ],

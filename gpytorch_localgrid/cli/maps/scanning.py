@@ -1,6 +1,5 @@
 """Scans and labelled points into an occupancy map, with its complaints put in terms of the command's options."""
 
-import dataclasses
 import re
 import warnings
 from collections import Counter
@@ -78,9 +77,7 @@ def finish(gp: OccupancyMap[Any], path: Path) -> None:
 
 def _add(gp: OccupancyMap[Any], scan: Record, sensor: SensorModel) -> None:
     if isinstance(scan, RangeScan):
-        if scan.reach < sensor._clearing(gp.resolution):
-            sensor = dataclasses.replace(sensor, clear_range=scan.reach)
-        gp.update_ranges(scan.ranges, scan.angles, scan.pose, sensor=sensor)
+        gp.update_ranges(scan.ranges, scan.angles, scan.pose, sensor_max=scan.reach, sensor=sensor)
     elif isinstance(scan, Cloud):
         gp.update_scan(scan.points, pose=scan.pose, sensor=sensor)
     else:

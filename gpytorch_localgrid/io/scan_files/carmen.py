@@ -61,7 +61,7 @@ class CarmenLog:
             returns += int(np.count_nonzero((ranges > 0) & (ranges < np.inf)))
             misses += int(np.count_nonzero(ranges == np.inf))
             angles = message.start + message.step * np.arange(len(ranges))
-            yield RangeScan(f"{self.path}, line {message.line}", ranges, angles, message.pose)
+            yield RangeScan(f"{self.path}, line {message.line}", ranges, angles, message.pose, maximum)
         if misses > _MOST_MISSES * (returns + misses):
             warnings.warn(
                 f"{self.path}: {misses / (returns + misses):.0%} of the readings count as no return, and make no wall. "

@@ -13,7 +13,7 @@ class RangeScan(NamedTuple):
     ranges: np.ndarray  # (n,) metres; +inf where the beam met nothing
     angles: np.ndarray  # (n,) radians in the sensor's frame
     pose: np.ndarray  # (3,) x, y and heading of the sensor
-    reach: float = math.inf  # how far a beam with no return is known to be clear
+    reach: float = math.inf  # the laser's longest range: a beam with no return is clear no further
 
 
 class Cloud(NamedTuple):

@@ -89,7 +89,7 @@ class SensorMap(LatentMap[Held]):
                 +inf is a beam that met nothing: it clears space and makes no wall.
             angles: (n,), in radians to the left of the heading.
             pose: the sensor's (x, y, heading), or a sensor-to-world matrix.
-            sensor_max: ranges of this or more count as +inf.
+            sensor_max: the laser's longest range. Ranges of this or more count as +inf, and clear no space beyond it.
             sensor: for this scan, in place of the map's.
 
         Returns:

@@ -89,11 +89,6 @@ class OnlinePITC(BaseMap[PITCContent]):
         """A copy of the support set, (m, d)."""
         return self._support.to(self._device(), copy=True)
 
-    @property
-    def running_log_likelihood(self) -> Tensor:
-        """The log marginal likelihood of all readings taken, kept as they come: one number, or one per path."""
-        return self._per_path((self._checked_content() or self._new_content()).belief)
-
     def update(self, x: Any, y: Any, noise: Any = None, *, skip_invalid: bool = False) -> Self:
         """Add readings in the order they were taken. A batch that is refused leaves the map as it was.
 
@@ -192,10 +187,14 @@ class OnlinePITC(BaseMap[PITCContent]):
         readings = [PITCReading(belief, points, field, mean[field], variance[field]) for field in range(len(mean))]
         return posterior(shaped_like(mean.movedim(0, -1), x, len(mean)), readings, mean.requires_grad)
 
-    def log_marginal_likelihood(self, x: Any, y: Any, noise: Any = None, *, skip_invalid: bool = False) -> Tensor:
-        """What `running_log_likelihood` would be for these readings alone, differentiable in the hyperparameters.
+    def log_marginal_likelihood(
+        self, x: Any = None, y: Any = None, noise: Any = None, *, skip_invalid: bool = False
+    ) -> Tensor:
+        """The exact PITC log density of all readings taken, or of the ones given.
 
-        To learn from a stream, take an optimiser's step on each stretch of it. The map is neither used nor changed.
+        That of the readings taken is kept as they come, and has no gradient. That of given readings is differentiable
+        in the hyperparameters, and neither uses nor changes the map: to learn from a stream, take an optimiser's step
+        on each stretch of it.
 
         Args:
             x: positions, as for `update`.
@@ -206,6 +205,10 @@ class OnlinePITC(BaseMap[PITCContent]):
         Returns:
             One number, or with `num_paths` one per path.
         """
+        if x is None and y is None and noise is None:
+            return self._per_path((self._checked_content() or self._new_content()).belief)
+        if x is None or y is None:
+            raise TypeError("Give both x and y, or no readings for those that the map has taken.")
         batch = self._read_batch(x, y, noise, skip_invalid)
         kernel, likelihood, mean = map(_tracking_float64, self._gp_modules())
         prior = SupportPrior(kernel, mean, self.support)
