@@ -232,7 +232,7 @@ class MapContract:
             parameter.data.copy_(original)
         torch.testing.assert_close(gp(queries).mean, before)
 
-    @pytest.mark.filterwarnings("ignore:Somewhere the data")
+    @pytest.mark.filterwarnings("ignore:Somewhere the (data|labels)")
     def test_noise_over_many_orders_of_magnitude(self, queries):
         gp, (x, y) = self.build(), self.survey(100)
         gp.update(x, y, noise=torch.logspace(-9, 6, len(x), dtype=torch.float64))
@@ -240,7 +240,7 @@ class MapContract:
         assert posterior.mean.isfinite().all()
         assert (posterior.variance > 0).all()
 
-    @pytest.mark.filterwarnings("ignore:Somewhere the data")
+    @pytest.mark.filterwarnings("ignore:Somewhere the (data|labels)")
     def test_a_parked_sensor(self, queries):
         gp = self.build()
         x = queries[:1].expand(20_000, -1)
