@@ -450,7 +450,7 @@ except ImportError as error:
     print(error)
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
-    assert "pip install botorch" in result.stdout
+    assert "pip install 'gpytorch_localgrid[botorch]'" in result.stdout
 
 
 def test_calling_the_model_gives_its_distribution(model):
