@@ -54,12 +54,21 @@ class UnknownPartError(LookupError):
 
 
 def describe(module: nn.Module) -> dict[str, Any]:
-    return {**_structure(module), "values": {name: value.tolist() for name, value in natural_values(module).items()}}
+    """Only what `rebuild` takes, so that no file is written that would not open."""
+    values = {name: value.tolist() for name, value in natural_values(module).items()}
+    description = {**_structure(module), "values": values}
+    try:
+        rebuild(description)
+    except (KeyError, ValueError) as error:
+        raise ValueError(
+            f"This {type(module).__name__} cannot be saved, since it would not open again: {error}"
+        ) from None
+    return description
 
 
 def rebuild(description: dict[str, Any]) -> nn.Module:
-    """A float64 module on the CPU."""
-    with torch.device("cpu"), torch.inference_mode(False):
+    """A float64 module on the CPU. The constructors' random starting values leave the user's generator alone."""
+    with torch.device("cpu"), torch.inference_mode(False), torch.random.fork_rng(devices=[]):
         values = {path: torch.tensor(value, dtype=torch.float64) for path, value in description["values"].items()}
         module = _construct(description, max(_FREE_SIZE, sum(map(torch.numel, values.values())))).double()
         for path, owner, name, constraint in parameters_with_constraints(module):
@@ -126,6 +135,8 @@ def _construct(description: dict[str, Any], most: int) -> nn.Module:
     parts = [_construct(part, most) for part in description["parts"]]
     if kind is means.MultitaskMean and len(parts) != options["num_tasks"]:
         raise ValueError(f"A mean of {options['num_tasks']} tasks cannot have {len(parts)} parts.")
+    if options.get("ard_num_dims") is None:  # a PeriodicKernel takes no None
+        options.pop("ard_num_dims", None)
     if "batch_shape" in options:
         options["batch_shape"] = torch.Size(options["batch_shape"])
     if kind is likelihoods.FixedNoiseGaussianLikelihood:

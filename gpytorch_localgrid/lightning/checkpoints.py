@@ -23,7 +23,7 @@ def describe(gp: LocalGridGP, state: dict[str, Any]) -> dict[str, Any]:
         parameter.data.copy_(state.get(name, parameter.data))
     try:
         described = {name: modules.describe(module) for name, module in stored.items()}
-    except TypeError:
+    except (TypeError, ValueError):
         return {"modules": None}
     frozen = [name for name, parameter in gp.named_parameters() if not parameter.requires_grad]
     return {"modules": described, "frozen": frozen, "memory_limit": float(gp.memory_limit)}

@@ -25,6 +25,7 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
 
     _state_keys: frozenset[str]  # those of its settings, which tell one kind of map from another
     _takes_active_dims = False
+    _takes_pose_errors = False
 
     def __init__(
         self,
@@ -35,7 +36,9 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
     ) -> None:
         super().__init__()
         mean = gpytorch.means.ConstantMean() if mean_module is None else mean_module
-        hyperparameters.check_modules(covar_module, likelihood, mean, active_dims=self._takes_active_dims)
+        hyperparameters.check_modules(
+            covar_module, likelihood, mean, active_dims=self._takes_active_dims, pose_errors=self._takes_pose_errors
+        )
         inputs.check_lattice_options(None, memory_limit)
         if mean_module is None and (like := next(covar_module.parameters(), None)) is not None:
             mean.to(like)
@@ -96,11 +99,12 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
         """PyTorch's hook, by which `state_dict` holds a copy of the map besides the hyperparameters."""
         settings, tensors = self._state()
         copies = {name: tensor.clone() for name, tensor in tensors.items()}
-        return {"settings": settings, "tensors": copies, "mean": hyperparameters.natural_values(self.mean_module)}
+        mean, kernel = hyperparameters.natural_values(self.mean_module), hyperparameters.options_of(self.covar_module)
+        return {"settings": settings, "tensors": copies, "mean": mean, "kernel": kernel}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        # The hyperparameters are loaded after this, so the map is rebuilt by a hook that runs after them.
         """PyTorch's hook, by which `load_state_dict` replaces the map. A refused state changes nothing."""
+        # The hyperparameters are loaded after this, so the map is rebuilt by a hook that runs after them.
         self._incoming = state, [(tensor, tensor.detach().clone()) for tensor in (*self.parameters(), *self.buffers())]
 
     @abstractmethod
@@ -207,6 +211,9 @@ def _restore_content(gp: nn.Module, incompatible_keys: object) -> None:
             raise ValueError(f"The stored map is of another kind than this {type(gp).__name__}.")
         if state["settings"]["content"] and not hyperparameters.has_values(gp.mean_module, state["mean"]):
             raise ValueError("The stored map was built with another mean than this model's.")
+        if state["settings"]["content"] and state["kernel"] != (own := hyperparameters.options_of(gp.covar_module)):
+            theirs = state["kernel"] or "no options"
+            raise ValueError(f"The stored map was built with another kernel, of {theirs}, not {own or 'none'}.")
         gp._restore(state["settings"], state["tensors"])
     except ValueError:
         for tensor, old in before:

@@ -9,6 +9,8 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from torch import Tensor, nn
 
+from .kiss import without_grid
+
 
 class Parts(NamedTuple):
     """The modules are copies."""
@@ -62,6 +64,10 @@ def take_parts(model: gpytorch.models.ExactGP, on_features: bool) -> Parts:
                 f"A map would not apply this model's {name}. Build the model with {name}=None, "
                 "or fit a map to the data in their own units with lg.fit."
             )
+    if any(isinstance(part, gpytorch.kernels.InducingPointKernel) for part in model.modules()):
+        raise ValueError("A map needs no inducing points. Build one from the InducingPointKernel's base_kernel.")
+    if not model.train_targets.isfinite().all():
+        raise ValueError("Some targets are NaN or infinite. Build a map, and update() it with skip_invalid=True.")
     prior = _prior(model)
     lazy = prior.lazy_covariance_matrix
     if not isinstance(lazy, LazyEvaluatedKernelTensor) or lazy.dim() > 3 or len(prior.event_shape) > 1:
@@ -80,7 +86,7 @@ def take_parts(model: gpytorch.models.ExactGP, on_features: bool) -> Parts:
         )
     likelihood, noise = _likelihood(model.likelihood)
     y = model.train_targets.expand(torch.broadcast_shapes(model.train_targets.shape, lazy.shape[:-1]))
-    return Parts(_kernel(lazy.kernel), likelihood, _mean(model, x, prior.mean), x, y.t(), noise)
+    return Parts(_kernel(lazy.kernel, x), likelihood, _mean(model, x, prior.mean), x, y.t(), noise)
 
 
 def _prior(model: gpytorch.models.ExactGP) -> gpytorch.distributions.MultivariateNormal:
@@ -96,14 +102,9 @@ def _prior(model: gpytorch.models.ExactGP) -> gpytorch.distributions.Multivariat
             part.training = mode
 
 
-def _kernel(kernel: nn.Module) -> nn.Module:
+def _kernel(kernel: nn.Module, x: Tensor) -> nn.Module:
     grids = [part for part in kernel.modules() if isinstance(part, gpytorch.kernels.GridKernel)]
-    if any(type(part.base_kernel) is not gpytorch.kernels.RBFKernel for part in grids):
-        raise ValueError(
-            "A GridInterpolationKernel applies its base kernel to each axis and multiplies, which is that kernel only "
-            "for a plain RBFKernel. Swap in lg.LocalGridKernel and train again."
-        )
-    kernel = copy.deepcopy(kernel, {id(part): copy.deepcopy(part.base_kernel) for part in grids})
+    kernel = copy.deepcopy(kernel, {id(part): without_grid(part, x) for part in grids})
     drop_active_dims(kernel)
     return kernel
 

@@ -9,6 +9,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import ConstantMean, LinearMean, MultitaskMean, ZeroMean
 from torch import Tensor, nn
 
+from ..likelihoods.noisy_input import NoisyInputLikelihood
 from .inputs import name_rows
 from .watch import OPTIONS, Watch
 
@@ -21,11 +22,14 @@ def float64_copy(module: Module) -> Module:
         return copy.deepcopy(module).double()
 
 
-def parameters_with_constraints(root: nn.Module) -> list[tuple[str, nn.Module, str, Any]]:
-    """(path without "raw_", owner, attribute, constraint or None) for each parameter."""
+def parameters_with_constraints(root: nn.Module, *, repeats: bool = False) -> list[tuple[str, nn.Module, str, Any]]:
+    """(path without "raw_", owner, attribute, constraint or None) for each parameter.
+
+    With `repeats`, a module that is used in several places is listed under each.
+    """
     return [
         (f"{path}.{name.removeprefix('raw_')}".lstrip("."), owner, name, owner._modules.get(f"{name}_constraint"))
-        for path, owner in root.named_modules()
+        for path, owner in root.named_modules(remove_duplicate=not repeats)
         for name, _ in owner.named_parameters(recurse=False)
     ]
 
@@ -33,7 +37,7 @@ def parameters_with_constraints(root: nn.Module) -> list[tuple[str, nn.Module, s
 def natural_values(root: nn.Module) -> dict[str, Tensor]:
     """Each parameter as the user thinks of it: after its constraint, in float64."""
     values = {}
-    for path, owner, name, constraint in parameters_with_constraints(root):
+    for path, owner, name, constraint in parameters_with_constraints(root, repeats=True):
         raw = getattr(owner, name).detach().double()
         values[path] = raw if constraint is None else float64_copy(constraint).transform(raw)
     return values
@@ -51,7 +55,7 @@ def differences(one: nn.Module, other: nn.Module) -> list[str]:
 
     def structure(root: nn.Module) -> list[Any]:
         ignored = (gpytorch.constraints.Interval, gpytorch.priors.Prior)
-        parts = [part for part in root.modules() if not isinstance(part, ignored)]
+        parts = [part for _, part in root.named_modules(remove_duplicate=False) if not isinstance(part, ignored)]
         return [
             (type(part), _active_dims(part), *(getattr(part, option, None) for option in OPTIONS)) for part in parts
         ]
@@ -83,6 +87,12 @@ def _active_dims(module: nn.Module) -> list[int] | None:
     return None if axes is None else axes.tolist()
 
 
+def options_of(root: nn.Module) -> str:
+    """What shapes a module besides its parameters, and so is missing from its `state_dict`."""
+    parts = [part for _, part in root.named_modules(remove_duplicate=False)]
+    return ", ".join(f"{name}={getattr(part, name):g}" for part in parts for name in OPTIONS if hasattr(part, name))
+
+
 def has_values(module: nn.Module, values: dict[str, Tensor]) -> bool:
     """Whether these are its `natural_values`, up to float32 rounding."""
     own = natural_values(module)
@@ -107,17 +117,25 @@ def show_both(one: Tensor, other: Tensor) -> str:
     return f"{one[place].item()!r} and {other[place].item()!r} in entry {place}"
 
 
-def check_modules(kernel: Any, likelihood: Any, mean: Any, *, active_dims: bool = False) -> None:
+def check_modules(
+    kernel: Any, likelihood: Any, mean: Any, *, active_dims: bool = False, pose_errors: bool = False
+) -> None:
+    """The flags say what the model can take."""
     if not isinstance(kernel, gpytorch.kernels.Kernel):
         raise TypeError(f"covar_module must be a GPyTorch kernel, not {type(kernel).__name__}.")
     if not active_dims and any(_active_dims(part) is not None for part in kernel.modules()):
         raise ValueError("A map's kernel cannot have active_dims; select those columns of x yourself, and use ARD.")
-    if not isinstance(mean, nn.Module):
+    if not isinstance(mean, nn.Module) or isinstance(mean, gpytorch.likelihoods.Likelihood):
         raise TypeError(f"mean_module must be a GPyTorch mean, not {type(mean).__name__}.")
     if not isinstance(likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood | MultitaskGaussianLikelihood):
         raise TypeError(
             "Measurements only add up under Gaussian noise, so likelihood must be a GaussianLikelihood, "
             f"FixedNoiseGaussianLikelihood or MultitaskGaussianLikelihood, not {type(likelihood).__name__}."
+        )
+    if isinstance(likelihood, NoisyInputLikelihood) and not pose_errors:
+        raise TypeError(
+            "This model would ignore the pose errors of a NoisyInputLikelihood. Use lg.NoisyInputMap, "
+            "lg.MagneticFieldGP or lg.NoisyInputGP, or give it a GaussianLikelihood."
         )
     if getattr(likelihood, "rank", 0):
         raise ValueError("Noise that is correlated between outputs is not supported; give the likelihood rank=0.")

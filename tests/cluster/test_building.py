@@ -177,7 +177,7 @@ def test_a_gmrf_is_summed_on_one_lattice(path):
     assert build_map(gp, partitions, path) == 660
     built, expected = lg.load(path), in_one_process(gp, partitions)
     assert built.spacing == expected.spacing
-    assert built.log_marginal_likelihood() == pytest.approx(expected.log_marginal_likelihood(), rel=1e-9)
+    assert built.log_marginal_likelihood().item() == pytest.approx(expected.log_marginal_likelihood().item(), rel=1e-9)
     assert_same_answers(built, expected, queries([6, 2], 50))
 
 

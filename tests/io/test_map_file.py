@@ -67,6 +67,29 @@ def test_modules_come_back(kernel, likelihood, mean, outputs, tmp_path):
     assert loaded.merge(gp).num_points == 60
 
 
+@pytest.mark.parametrize("kind", ["periodic", "shared"])
+def test_a_kernel_that_is_saved_opens(kind, tmp_path):
+    part = kernels.RBFKernel()
+    periodic = part * kernels.PeriodicKernel().initialize(period_length=3.0)
+    kernel = periodic if kind == "periodic" else kernels.ScaleKernel(part) + kernels.ScaleKernel(part)
+    x = uniform(50, [5.0])
+    gp = lg.LocalGridGP(kernel, gaussian(0.3), means.LinearMean(1)).update(x, x[:, 0].sin())
+    generator = torch.get_rng_state()
+    lg.save(gp, tmp_path / "map.lgm")
+    loaded = lg.load(tmp_path / "map.lgm")
+    assert torch.equal(generator, torch.get_rng_state())
+    assert_alike(loaded, gp, x, (1e-5, 1e-7))
+    assert loaded.merge(gp).num_points == 100
+
+
+def test_a_map_that_would_not_open_is_not_written(saved):
+    gp, before = rbf_map(), saved.read_bytes()
+    gp.mean_module.raw_constant.data.fill_(torch.nan)
+    with pytest.raises(ValueError, match="would not open again"):
+        lg.save(gp, saved)
+    assert saved.read_bytes() == before
+
+
 def test_an_empty_map_keeps_its_settings(tmp_path):
     lg.save(rbf_map([2.0, 3.0], spacing=0.5), tmp_path / "map.lgm")
     x = uniform(10, [5.0, 5.0])

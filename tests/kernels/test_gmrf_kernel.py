@@ -66,7 +66,9 @@ class TestLikelihood:
         model, state = model_of(*rough_survey(70_000), spacing=0.4), torch.get_rng_state()
         value, gradient = with_gradient(model)
         assert torch.equal(state, torch.get_rng_state())
-        assert value.item() == pytest.approx(lg.GMRF.from_exact_gp(model).log_marginal_likelihood() / 70_000, abs=1e-10)
+        assert value.item() == pytest.approx(
+            lg.GMRF.from_exact_gp(model).log_marginal_likelihood().item() / 70_000, abs=1e-10
+        )
         values = []
         for step in (1e-5, -2e-5):
             model.likelihood.raw_noise.data += step

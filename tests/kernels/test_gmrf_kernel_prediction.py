@@ -31,7 +31,7 @@ def assert_same(found, mean, covariance):
 def test_the_model_its_map_and_the_file_give_the_dense_posterior(name, tmp_path):
     model, queries = case(name, mean=trend_for(name)), near_and_far(name)
     expected, gp = dense_posterior(model, queries), lg.GMRF.from_exact_gp(model)
-    assert gp.log_marginal_likelihood() == pytest.approx(60 * likelihood_of(model).item(), abs=1e-7)
+    assert gp.log_marginal_likelihood().item() == pytest.approx(60 * likelihood_of(model).item(), abs=1e-7)
     lg.save(gp, tmp_path / "site.lgm")
     for each in (model.eval(), gp, lg.load(tmp_path / "site.lgm")):
         assert_same(each(queries), *expected)

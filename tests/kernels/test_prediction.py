@@ -135,13 +135,32 @@ def test_hardly_any_training_points(count, queries):
 
 
 class TestConversion:
-    def test_from_kiss_gp(self, queries):
-        x, y = survey()
-        model, dense = pair(x, y)
-        model.covar_module.base_kernel = kernels.GridInterpolationKernel(base(), 30, 2).double()
-        assert_alike(lg.LocalGridGP.from_exact_gp(model), dense.eval(), queries)
+    @pytest.mark.parametrize(("ard", "height"), [(True, 12), (False, 12), (False, 18)])
+    def test_from_kiss_gp_with_the_lengthscales_in_effect(self, ard, height, queries):
+        model, _ = pair(*survey())
+        held = base() if ard else kernels.RBFKernel().initialize(lengthscale=1.5)
+        model.covar_module.base_kernel = kernels.GridInterpolationKernel(held, 100, 2, [(-4, 12), (-4, height)])
+        expected = model.double().eval().covar_module(queries[:40]).to_dense()  # which leaves a cache
+        gp = lg.LocalGridGP.from_exact_gp(model)
+        assert gp.num_points == 400
+        torch.testing.assert_close(gp.covar_module(queries[:40]).to_dense(), expected, atol=2e-3, rtol=0)
+
+    def test_from_kiss_gp_of_a_plain_rbf_only(self):
+        model, _ = pair(*survey())
+        model.covar_module.base_kernel = kernels.GridInterpolationKernel(base(), [30, 40], 2).double()
+        with pytest.raises(ValueError, match="grid sizes differ"):
+            lg.LocalGridGP.from_exact_gp(model)
         model.covar_module.base_kernel.base_kernel = base(kernels.MaternKernel)
         with pytest.raises(ValueError, match="each axis"):
+            lg.LocalGridGP.from_exact_gp(model)
+
+    def test_what_no_map_can_be_made_from(self):
+        x, y = survey(50)
+        with pytest.raises(ValueError, match="Build a map, and update"):
+            lg.LocalGridGP.from_exact_gp(pair(x, y.index_fill(0, torch.tensor(3), torch.nan))[1])
+        model = pair(x, y)[1]
+        model.covar_module = kernels.InducingPointKernel(model.covar_module, x[:5], model.likelihood)
+        with pytest.raises(ValueError, match="inducing points"):
             lg.LocalGridGP.from_exact_gp(model)
 
     def test_from_botorch_without_transforms_only(self, queries):

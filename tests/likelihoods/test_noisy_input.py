@@ -1,6 +1,7 @@
 import json
 import math
 
+import gpytorch
 import pytest
 import torch
 
@@ -69,3 +70,20 @@ def test_descriptions_and_state_dicts_hold_everything():
             torch.testing.assert_close(getattr(other, name), getattr(likelihood, name), rtol=1e-12, atol=0)
     loaded.orientation_covar = torch.eye(3)
     assert "orientation_covar" in differences(loaded, likelihood)[0]
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lg.LocalGridGP,
+        lambda _, likelihood: lg.GMRF(lg.WhittleMaternKernel(), likelihood),
+        lambda *parts: lg.OnlinePITC(*parts, support=torch.eye(2)),
+        lambda kernel, likelihood: lg.OccupancyGP(kernel, likelihood),
+        lambda kernel, likelihood: lg.LocalGridGP.from_exact_gp(
+            lg.NoisyInputGP(torch.eye(2), torch.ones(2), likelihood, kernel)
+        ),
+    ],
+)
+def test_a_map_that_would_ignore_the_pose_errors_refuses_them(build):
+    with pytest.raises(TypeError, match="NoisyInputMap"):
+        build(gpytorch.kernels.RBFKernel(), lg.NoisyInputLikelihood(0.01 * torch.eye(2)))

@@ -94,7 +94,7 @@ def test_it_is_the_dense_gp(name):
     close(posterior.mean, mean + 0.7)
     close(posterior.variance, covariance.diagonal())
     close(posterior.covariance_matrix, covariance)
-    close(gp.log_marginal_likelihood(), density)
+    close(gp.log_marginal_likelihood().item(), density)
     blocks = torch.stack([covariance[first : first + 10, first : first + 10] for first in (0, 10, 20)])
     close(gp(queries.view(3, 10, -1)).covariance_matrix, blocks)
 
@@ -146,7 +146,7 @@ def test_outputs_with_their_own_hyperparameters():
             close(posterior.covariance_matrix[k::2, k::2], covariance)
             total += density
     assert not posterior.covariance_matrix[::2, 1::2].any()
-    close(gp.log_marginal_likelihood(), total)
+    close(gp.log_marginal_likelihood().item(), total)
 
 
 def test_the_order_of_a_sum_does_not_matter():
@@ -286,7 +286,7 @@ def test_on_another_device(name, device):
     expected, gp = case.build().update(*data), case.build().to(device).update(*(part.to(device) for part in data))
     posterior = gp(queries.to(device))
     close(posterior.covariance_matrix.cpu(), expected(queries).covariance_matrix)
-    close(gp.log_marginal_likelihood(), expected.log_marginal_likelihood())
+    close(gp.log_marginal_likelihood().cpu(), expected.log_marginal_likelihood())
     assert posterior.sample().device == device
 
 
@@ -299,3 +299,11 @@ def test_a_map_made_and_solved_under_inference_mode_has_gradients(name):
         density = maps[0].solve().log_marginal_likelihood()
     close(density, maps[1].update(*data).log_marginal_likelihood())
     close(*(torch.autograd.grad((gp(queries).mean + gp(queries).variance).sum(), queries)[0] for gp in maps))
+
+
+def test_the_state_of_another_smoothness_is_refused():
+    rough, smooth = (lg.GMRF(lg.WhittleMaternKernel(nu), gpytorch.likelihoods.GaussianLikelihood()) for nu in (1, 2))
+    rough.update([[0.0, 0.0], [1.0, 1.0]], [1.0, 2.0])
+    with pytest.raises(ValueError, match=r"another kernel.*nu=1.*nu=2"):
+        smooth.load_state_dict(rough.state_dict())
+    assert smooth.num_points == 0

@@ -34,7 +34,7 @@ def survey(kernel, count=700, span=(8.0, 8.0), noise=0.2):
 
 
 def log_likelihood(gp, x, y):
-    return copy.deepcopy(gp).update(x, y).log_marginal_likelihood()
+    return copy.deepcopy(gp).update(x, y).log_marginal_likelihood().item()
 
 
 def dense_terms(design, fields, noise):

@@ -13,7 +13,7 @@ from ..inputs import LARGEST, as_tensor, name_rows
 def check_array_modules(kernel: Any, likelihood: Any, mean: Any) -> None:
     if not isinstance(likelihood, NoisyInputLikelihood):
         raise TypeError(f"likelihood must be a NoisyInputLikelihood, not {type(likelihood).__name__}.")
-    check_modules(kernel, likelihood, mean, active_dims=True)
+    check_modules(kernel, likelihood, mean, active_dims=True, pose_errors=True)
     if kernel.batch_shape or likelihood.noise.numel() > 1:
         raise ValueError("A NoisyInputGP takes no batch_shape. For a vector field, use a kernel with several outputs.")
 

@@ -35,6 +35,8 @@ class CoupledMap(BaseMap[CoupledContent]):
         convergence: how the last update's iteration ended, with a `NoisyInputLikelihood`; otherwise None.
     """
 
+    _takes_pose_errors = True
+
     def __init__(
         self,
         covar_module: gpytorch.kernels.Kernel,
@@ -148,7 +150,7 @@ class CoupledMap(BaseMap[CoupledContent]):
 
     def _new_content(self, dims: int, outputs: int | None, spacing: float | None) -> CoupledContent:
         modules = self._gp_modules()
-        hyperparameters.check_modules(*modules)
+        hyperparameters.check_modules(*modules, pose_errors=True)
         return CoupledContent(modules, self._design(dims, outputs, spacing), self._device())
 
     def _queried(self, x: Any) -> tuple[CoupledContent, Tensor, Tensor]:

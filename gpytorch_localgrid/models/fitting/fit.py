@@ -184,7 +184,7 @@ def _check_empty(gp: LocalGridGP | GMRF | CoupledMap) -> None:
         raise RuntimeError(
             "This map already holds data under its present hyperparameters. Call reset(), then fit, then update."
         )
-    check_modules(gp.covar_module, gp.likelihood, gp.mean_module)
+    check_modules(gp.covar_module, gp.likelihood, gp.mean_module, pose_errors=gp._takes_pose_errors)
 
 
 def _check_mappable(model: PatchLikelihood) -> None:

@@ -195,16 +195,17 @@ class GMRF(BaseMap[GMRFContent]):
                 progress(done, len(solutions))
         return self
 
-    def log_marginal_likelihood(self) -> float:
+    def log_marginal_likelihood(self) -> Tensor:
         """The exact log density of all the measurements taken, under the map's prior and noise.
 
         Returns:
-            The sum over all outputs; 0 without data.
+            The sum over all outputs, in float64 and with no gradient; 0 without data.
         """
-        if (content := self._checked_content()) is None:
-            return 0.0
-        deviance = sum(solution.deviance().item() for solution in content.solutions())
-        return -(deviance + content.log_noise + content.count * content.outputs * math.log(2 * math.pi)) / 2
+        total = 0.0
+        if content := self._checked_content():
+            deviance = sum(solution.deviance().item() for solution in content.solutions())
+            total = -(deviance + content.log_noise + content.count * content.outputs * math.log(2 * math.pi)) / 2
+        return torch.tensor(total, dtype=torch.float64, device=self._device())
 
     def forward(self, x: Any) -> MultivariateNormal:
         """The posterior of the field. Call it as `gp(x)`.

@@ -45,7 +45,7 @@ def _crps(gp: AnyMap, rows: Measurements) -> np.ndarray:
 @torch.no_grad()
 def _log_likelihood(gp: AnyMap, rows: Measurements) -> float:
     if isinstance(gp, GMRF):
-        return gp.log_marginal_likelihood()
+        return gp.log_marginal_likelihood().item()
     x, y = (torch.from_numpy(values).to(gp._device())[None] for values in (rows.x, rows.y))
     noise = None if rows.noise is None else torch.from_numpy(rows.noise).to(x).reshape(1, len(rows.x), -1)
     return -patch_term(named_modules(gp), x, y, noise)[0] - y.numel() * math.log(2 * math.pi) / 2
