@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._errors import LARGEST
 from ..models.base_map import BaseMap
+from ..models.coupled.magnetic_field_gp import MagneticFieldGP
 from ..models.inputs import as_tensor
 from ..models.pitc.online_pitc import OnlinePITC
 from .inputs import read_seed, read_whole, warn_if_rounded
@@ -83,6 +84,7 @@ class GPLocalize:
         states = None if start is None else _start_states(start, count, gp)
         if states is not None and gp is not None:
             warn_if_rounded(motion.positions(states), as_tensor(start, "start").dtype, least_lengthscale(gp))
+        self._magnetic = isinstance(gp, MagneticFieldGP)
         self._num_fields = 1 if gp is None else gp._shape()[1] or 1
 
         self.observation: ObservationModel = fields
@@ -127,7 +129,8 @@ class GPLocalize:
 
         Args:
             control: what the motion model takes for one step.
-            reading: one number for each of the k fields, NaN where missing. None means that all are missing.
+            reading: one number for each of the k fields, NaN where missing. None means that all are missing, and in
+                a magnetic map so do zeros in all components.
 
         Returns:
             The state, its covariance, and the effective sample size.
@@ -155,6 +158,8 @@ class GPLocalize:
 
     def _step(self, control: Any, reading: Tensor) -> Estimate:
         """Differentiable in the parameters of the motion and observation models."""
+        if self._magnetic:  # drivers write zeros for a sample that they did not get
+            reading = reading.where(reading.any(), torch.nan)
         moved = self._particles._replace(states=self.motion.sample(self.states, control, self._generator))
         particles, evidence = moved.weighed(self.observation.log_likelihood(moved.states, reading))
         if self._recovery:

@@ -140,3 +140,10 @@ def test_update_subtracts_the_bias_that_a_map_holds(table):
     pd.DataFrame({"x": [0], "y": 0, "mx": 9, "my": -2, "mz": 3} | half_turn).to_csv("more.csv", index=False)
     assert "Subtracted" in localgrid("update site.lgm more.csv --quaternion qw,qx,qy,qz")
     assert lg.load("site.lgm")([[0.0, 0.0]]).mean[0].tolist() == pytest.approx([1, 2, 3], abs=0.01)
+
+
+@pytest.mark.parametrize(("rate", "assumed"), [(10, "0.001,0.001,0.005"), (500, "0.0002,0.0002,0.001")])
+def test_the_assumed_error_of_a_turn_follows_the_rate(table, rate, assumed):
+    table.assign(t=np.arange(len(table)) / rate)[:40].to_csv("log.csv", index=False)
+    given = "--lengthscale 1 --signal-std 1000 --noise-std 100"
+    assert f"Assuming --rotation-std {assumed}." in outcome(f"slam log.csv -o path.tum {given}").stdout

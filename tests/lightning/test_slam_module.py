@@ -76,6 +76,7 @@ def test_the_gradient_is_the_loss_s(method):
         assert parameter.grad.sum().item() == pytest.approx((losses[0] - losses[1]) / 2e-4, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The sensor hardly tilts")  # in so few rows
 def test_a_checkpoint_restores_the_values_and_misuse_is_refused(tmp_path):
     truth, learner = walk(laps(1, 0.5, 0.3)), Module(new_slam(), lr=np.float64(0.05))
     fitter = trainer(max_epochs=1)

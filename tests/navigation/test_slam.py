@@ -13,7 +13,7 @@ import gpytorch_localgrid as lg
 from gpytorch_localgrid.io.logs import read_log
 from gpytorch_localgrid.navigation.slam.simulation import EARTH_FIELD, laps
 
-from .walks import STD, error, new_slam, walk
+from .walks import FIELD, STD, error, new_slam, walk
 
 SHORT = walk(laps(1, 1.2, 0.25))
 FIRST, NEXT = SHORT.log.part(slice(4)), SHORT.log.part(slice(4, 8))
@@ -287,3 +287,49 @@ def test_a_tablet_with_a_biased_sensor_halves_its_error(public_data):
     slam = lg.MagneticSLAM.from_log(*log[1:4], position_std=[0.01, 0.01, 0.002], rotation_std=[1e-4, 1e-4, 0.004])
     run = slam.run(*log[1:4])
     assert error(run.smooth().positions, truth) < error(run.positions, truth) < 0.5 * error(log.positions, truth)
+
+
+def level(log):
+    """Its rotations without the sway."""
+    headings = torch.atan2(log.rotations[:, 1, 0], log.rotations[:, 0, 0])
+    return roma.euler_to_rotmat("z", headings[:, None])
+
+
+@pytest.mark.parametrize("mount", [[0, 1, 2], [1, 2, 0]])
+def test_a_level_sensor_maps_the_field_that_it_reads(mount):
+    truth = walk(laps(2, 4), rotation_std=[0, 0, 0.003], bias_std=0)
+    readings = (truth.fields[:, None] @ level(truth))[:, 0, mount] + 0.1 * torch.randn_like(truth.fields)
+    log = truth.log.positions, level(truth.log)[..., mount], readings
+    options = FIELD | STD | {"rotation_std": 0.01}
+    run = lg.MagneticSLAM.from_log(*log, **options).run(*log)
+    for path in (run, run.smooth()):
+        assert abs((path.map(path.positions).mean - truth.fields)[:, 2].mean()) < 0.2
+    with pytest.warns(lg.AccuracyWarning, match="hardly tilts"):
+        lg.MagneticSLAM.from_log(*log, **options, bias_std=None).run(*log).smooth()
+
+
+def test_the_drift_over_a_stretch_has_one_prior_at_any_high_rate():
+    spreads = []
+    for rows in (40, 640):
+        log = torch.linspace(0, 1, rows + 1).double()[:, None] * torch.eye(3)[0], None, torch.zeros(rows + 1, 3)
+        slam = lg.MagneticSLAM.from_log(*log, **FIELD, position_std=0.1 / rows**0.5, rotation_std=0.0)
+        spreads.append(slam.run(*log).covariances[-1, 0, 0].item())
+    assert spreads == pytest.approx([0.1**2 * (1 + 20 * 0.1**2)] * 2)
+
+
+def test_a_bias_prior_per_axis_is_saved(tmp_path):
+    slam = new_slam(bias_std=(None, np.float32(2), 0))
+    slam.run(*FIRST)
+    lg.save(slam, tmp_path / "filter.lgm")
+    loaded = lg.load(tmp_path / "filter.lgm")
+    assert_close(loaded.run(*NEXT).positions, slam.run(*NEXT).positions, 0)
+    assert loaded.sensor_bias[2] == 0 != loaded.sensor_bias[0]
+    with pytest.raises(ValueError, match="one, or three"):
+        new_slam(bias_std=[1, 1])
+
+
+def test_odometry_that_restarts_elsewhere_warns():
+    slam = new_slam()
+    slam.run(*FIRST)
+    with pytest.warns(lg.AccuracyWarning, match="from the end of the last"):
+        slam.run(NEXT.positions + 5, *NEXT[1:])

@@ -218,3 +218,11 @@ def test_a_start_that_float32_has_rounded_warns():
     with pytest.warns(lg.AccuracyWarning, match="float32"):
         lg.GPLocalize(gp, lg.IncrementMotion(0.1), torch.tensor([5e6 + 0.2], dtype=torch.float32))
     assert lg.GPLocalize(gp, lg.IncrementMotion(0.1), [5e6 + 0.2]).states[0].item() == 5e6 + 0.2
+
+
+def test_a_magnetometer_that_reads_zeros_is_missing():
+    estimates = []
+    for value in (0.0, math.nan):
+        localizer = lg.GPLocalize(magnetic_map(), lg.OdometryMotion(0.05), tensor([2, 2, 0]), num_particles=50)
+        estimates.append([localizer.step([0.0, 0.2, 0.0], [value] * 3) for _ in range(5)][-1])
+    torch.testing.assert_close(estimates[0].state, estimates[1].state, rtol=0, atol=0)

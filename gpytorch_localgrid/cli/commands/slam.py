@@ -65,7 +65,7 @@ def run(
     map_file = slam_results.map_beside(output, log_files[0]) if picture else None
     with outputs.reporting(output):
         log = slam_inputs.read(log_files[0], target, logs.LogReader(log_files[1:], layout, bag))
-        settings = motion.motion_options(log, position_std, rotation_std, increments)
+        settings = motion.motion_options(log, position_std, rotation_std, increments, by_rate=True)
         recording = slam_inputs.recording(log, steps.usable_device(device))
         paths = slam_run.estimated(log, recording, scales, settings | {"method": str(method)}, smooth)
     best, figure = next(iter(paths.values())), None

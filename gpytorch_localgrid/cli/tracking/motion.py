@@ -7,9 +7,16 @@ from ...io.trajectories import padded_rotations
 from ...navigation.replay import default_position_std, default_rotation_std
 from ..options import odometry, parsing
 
+_USUAL_INTERVAL = 0.05  # seconds
 
-def motion_options(log: Log, position: str | None, rotation: str | None, increments: str | None) -> dict[str, Any]:
-    """For `replay`. What was not given comes from the log, and is printed."""
+
+def motion_options(
+    log: Log, position: str | None, rotation: str | None, increments: str | None, *, by_rate: bool = False
+) -> dict[str, Any]:
+    """What was not given comes from the log, and is printed.
+
+    With `by_rate`, the assumed error of a turn shrinks in a fast log, as a random walk's steps do.
+    """
     dims = log.positions.shape[1]
     shifts = odometry.position_std(position, dims) or _assumed("--position-std", default_position_std(log.positions))
     found: dict[str, Any] = {"position_std": shifts + [0.0] * (3 - dims)}
@@ -19,7 +26,9 @@ def motion_options(log: Log, position: str | None, rotation: str | None, increme
         return found
     turns = odometry.rotation_std(rotation, dims)
     if turns is None:
-        turns = default_rotation_std(padded_rotations(log.rotations, 3))
+        interval = float(log.times[-1] - log.times[0]) / max(len(log.times) - 1, 1)
+        share = interval / _USUAL_INTERVAL if by_rate and 0 < interval < _USUAL_INTERVAL else 1
+        turns = [turn * share**0.5 for turn in default_rotation_std(padded_rotations(log.rotations, 3))]
         _assumed("--rotation-std", turns if dims == 3 else turns[2:])
     return found | {"rotation_std": turns, "increments": str(increments or "body")}
 

@@ -14,6 +14,8 @@ from ...models.inputs import as_tensor
 from ..inputs import read_poses, read_rotations
 from ..poses import Pose, increments_along
 
+_LEAP = 10  # times a log's longest step
+
 
 class Recording(NamedTuple):
     """Poses from odometry alone, (n, 3) and (n, 3, 3), and (n, 3) readings, which are NaN where missing."""
@@ -127,11 +129,15 @@ def check_start(start: Pose, first_row: Pose) -> None:
         )
 
 
-def warn_if_restarted(start: Pose, last_row: Pose, first_row: Pose) -> None:
-    if all(map(torch.equal, start, first_row)) and not torch.equal(last_row[0], first_row[0]):
+def warn_if_restarted(start: Pose, last_row: Pose, log: Recording, lengthscale: float) -> None:
+    """For a log that should go on where the last one ended."""
+    leap, steps = log.positions[0].dist(last_row[0]), log.positions.diff(dim=0).norm(dim=1)
+    again = all(map(torch.equal, start, (log.positions[0], log.rotations[0]))) and leap > 0
+    if again or (leap > lengthscale and (leap > _LEAP * steps).all()):
         warnings.warn(
-            "This log starts where the first one did, but is taken as the rows that follow the last, with one step "
-            "leading back. To start anew, call reset() first.",
+            f"This log starts {'where the first one did, ' * bool(again)}{leap:.3g} from the end of the last. That is "
+            "taken as one step of motion. If the odometry was restarted, go on with step() and its increments. To "
+            "start anew, call reset() first.",
             AccuracyWarning,
             stacklevel=3,
         )

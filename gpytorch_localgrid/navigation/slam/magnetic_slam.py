@@ -18,6 +18,7 @@ from . import inputs
 from .core import BIAS, EARTH
 from .fit import fit_scales
 from .options import Options, check_scales
+from .priors import DRIFT, priors_for
 from .runs import Progress, SLAMRun, Waypoints
 from .state import FilterState
 from .tracker import PoseEstimate, Tracker
@@ -35,8 +36,10 @@ class MagneticSLAM(FilterState):
         rotation_std: likewise, in radians about each world axis.
         increments: whether translations are along the "body" axes before the step, or the "world" axes.
         earth_std: the prior deviation of Earth's field around the first reading. By default that reading's size.
-        bias_std: that of the sensor's bias, with the same default. 0 means a calibrated sensor.
-        drift: that of a constant error in each step of the odometry, as a share of its standard deviation.
+        bias_std: that of the sensor's bias, with the same default: one, or one per body axis. 0 means calibrated.
+            A sensor that never tilts needs 0 along its vertical axis, as in `[None, None, 0]`.
+        drift: that of a constant error in each step of the odometry, as a share of its standard deviation. The
+            default suits up to 20 steps per lengthscale; with n, multiply it by sqrt(20 / n).
         gate: the share of good readings that pass as no outliers. 1 passes all.
         method: "waypoints", or "window" for the published filter, whose covariance is too small.
         capacity: the waypoints that are fully correlated at a time. Others are archived until they are needed.
@@ -62,7 +65,7 @@ class MagneticSLAM(FilterState):
     def __init__(
         self, covar_module: gpytorch.kernels.Kernel, likelihood: gpytorch.likelihoods.Likelihood, *,
         position_std: Any, rotation_std: Any, increments: str = "body",
-        earth_std: float | None = None, bias_std: float | None = None, drift: float = 0.1, gate: float = 0.999,
+        earth_std: float | None = None, bias_std: Any = None, drift: float = DRIFT, gate: float = 0.999,
         method: str = "waypoints", capacity: int = 128, window: float = 3.0,
     ) -> None:  # fmt: skip
         options = Options(increments, earth_std, bias_std, drift, gate, method, capacity, window)
@@ -78,7 +81,8 @@ class MagneticSLAM(FilterState):
     ) -> Self:  # fmt: skip
         """A filter that has taken no step, with the field's hyperparameters fitted to a log unless they are given.
 
-        It gives an `AccuracyWarning` if the fit finds little but noise.
+        The defaults of `bias_std` and `drift` follow the log too. It gives an `AccuracyWarning` if the fit finds
+        little but noise.
 
         Args:
             positions: as for `run`, in any unit of length.
@@ -99,7 +103,7 @@ class MagneticSLAM(FilterState):
         inputs.warn_if_faint(scales.signal_std, scales.noise_std, fitted=signal_std is None or noise_std is None)
         gp = recipes.magnetic_map(recipes.Given(*([scale] for scale in scales)), None)  # type: ignore[arg-type]
         gp.to(recording.positions.device).requires_grad_()
-        return cls(gp.covar_module, gp.likelihood, **options)
+        return cls(gp.covar_module, gp.likelihood, **priors_for(recording, scales.lengthscale) | options)
 
     @property
     def counts(self) -> dict[str, int]:
@@ -187,9 +191,8 @@ class MagneticSLAM(FilterState):
         with torch.inference_mode(False), torch.no_grad():
             log = inputs.read_recording(positions, orientations, readings, quaternion_order, self._device())
             pose, tracker, first = (log.positions[0].clone(), log.rotations[0].clone()), self._current(), None
-            warn_if_rounded(
-                log.positions, as_tensor(positions, "positions").dtype, tracker.constants.lengths.min().item()
-            )
+            lengthscale = tracker.constants.lengths.min().item()
+            warn_if_rounded(log.positions, as_tensor(positions, "positions").dtype, lengthscale)
             if self._tracker is None:
                 inputs.check_start(self._start, pose)
                 start, tracker = pose, Tracker(tracker.constants, self._options, *pose)
@@ -198,7 +201,7 @@ class MagneticSLAM(FilterState):
                     "run() cannot follow step(), as it needs the odometry's last pose. Go on with step(), or reset()."
                 )
             else:
-                inputs.warn_if_restarted(self._start, self._last_row, pose)
+                inputs.warn_if_restarted(self._start, self._last_row, log, lengthscale)
                 first = poses.increments(self._last_row, pose, tracker.constants.body_frame)
                 start, tracker = self._start, copy.deepcopy(tracker)
             result = SLAMRun(tracker, log, first, self._empty_map(), progress)

@@ -1,10 +1,10 @@
 """The settings of a SLAM filter, and what is wrong with them."""
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
 import gpytorch
-import numpy as np
 
 from ...models import hyperparameters
 from ...models.inputs import is_positive
@@ -17,7 +17,7 @@ class Options(NamedTuple):
 
     increments: str
     earth_std: float | None
-    bias_std: float | None
+    bias_std: float | Sequence[float | None] | None
     drift: float
     gate: float
     method: str
@@ -42,18 +42,33 @@ def checked(options: Options) -> Options:
     def within(value: Any, low: float, high: float) -> bool:
         return isinstance(value, Real) and low <= float(value) <= high
 
+    def deviation(value: Any) -> bool:
+        return value is None or within(value, 0, 1e30)
+
+    options = Options(*map(_plain, options))
     check_increments(options.increments)
     read_whole(options.capacity, "capacity", 16, 2048)
     for name, holds, wanted in (
         ("method", options.method in ("waypoints", "window"), '"waypoints" or "window"'),
-        ("earth_std", options.earth_std is None or within(options.earth_std, 0, 1e30), "finite and not negative"),
-        ("bias_std", options.bias_std is None or within(options.bias_std, 0, 1e30), "finite and not negative"),
+        ("earth_std", deviation(options.earth_std), "finite and not negative"),
+        ("bias_std", all(map(deviation, each_axis(options.bias_std))), "finite and not negative: one, or three"),
         ("drift", within(options.drift, 0, 1e3), "between 0 and 1000"),
         ("gate", within(options.gate, 0.5, 1), "a probability between 0.5 and 1"),
         ("window", within(options.window, 1, 8), "between 1 and 8 lengthscales"),
     ):
         _require(holds, name, wanted, getattr(options, name))
-    return Options(*(np.asarray(value).item() for value in options))  # NumPy's numbers are no JSON data
+    return options
+
+
+def each_axis(deviation: Any) -> list[Any]:
+    return deviation if isinstance(deviation, list) and len(deviation) == 3 else [deviation] * 3
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's numbers are no JSON data."""
+    if isinstance(value, list | tuple):
+        return [_plain(part) for part in value]
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def check_scales(**scales: Any) -> None:

@@ -14,6 +14,7 @@ from ...models.coupled.magnetic_field_gp import MagneticFieldGP
 from ..poses import Pose
 from .core import BIAS, EARTH
 from .inputs import Recording
+from .priors import warn_if_bias_ran_away
 from .smoother import Smoother, Solution
 from .tracker import Status, Tracker
 
@@ -93,11 +94,14 @@ class SLAMRun(SLAMPath):
         self._start = Solution(moved, rotations.clone(), tracker.core.vectors, anchors[:0], like[:0])
         variances = tracker.calibration_variances(tracker.core.vectors[EARTH : BIAS + 1].norm())
         self._problem = recording, tracker.constants, tracker.options.drift, variances
+        if first is None:  # earlier rows may have shown the bias
+            warn_if_bias_ran_away(recording, self._waypoints.bias)
 
     @torch.no_grad()
     def smooth(self, progress: Progress = None) -> SLAMPath:
-        """The most probable path and map given all rows, by Gauss-Newton from the filter's. The filter is untouched.
+        """The most probable path and map given this run's rows, by Gauss-Newton. The filter is untouched.
 
+        Earlier calls of `run` are not part of it, nor of its map: to smooth a whole log, pass it in one call.
         It gives an `AccuracyWarning` if it does not settle.
 
         Args:
@@ -120,5 +124,6 @@ class SLAMRun(SLAMPath):
                 AccuracyWarning,
                 stacklevel=3,
             )
+        warn_if_bias_ran_away(self._problem[0], best.core[BIAS])
         waypoints = Waypoints(best.positions[best.rows], best.values + best.core[EARTH], best.core[BIAS])
         return SLAMPath(best.positions, best.rotations, waypoints, self._empty)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..poses import Pose
 from .core import BIAS, EARTH, POSE, Constants, Core, Innovation, Thinning
-from .options import Options
+from .options import Options, each_axis
 from .waypoints import WaypointFilter
 from .window import WindowFilter
 
@@ -108,8 +108,8 @@ class Tracker:
         # Beyond this limit, as after a spike, rounding would lose the noise beside it.
         limit = 1e10 * self.constants.noise + 1e7 * self.constants.anomaly
         broad = size.square().minimum(limit) + self.constants.anomaly
-        given = (self.options.earth_std, self.options.bias_std)
-        return torch.cat([(broad if std is None else size.new_tensor(std**2)).expand(3) for std in given])
+        given = (*each_axis(self.options.earth_std), *each_axis(self.options.bias_std))
+        return torch.stack([broad if std is None else size.new_tensor(std**2) for std in given])
 
     def _expect(self, reading: Tensor) -> None:
         """Centre a broad prior of Earth's field on a reading, whose size also tells the unit."""
