@@ -13,6 +13,7 @@ import torch
 from ..._errors import MapSizeError
 from ...io.geo.coordinates import Coordinates
 from ...io.surveys import sampling
+from ...io.surveys.declarations import Declared, agreed, declared_in
 from ...io.surveys.survey import Columns
 from ...io.surveys.survey_files import Reading, SurveyFiles
 from ...io.tables import Table
@@ -24,7 +25,7 @@ from ..options import parsing
 from ..options.kernels import Kernel, KernelOptions
 from ..options.poses import PoseOptions
 from ..options.shared import MeasurementFlags
-from . import drafts
+from . import drafts, roles
 from .jobs import Job
 
 # A map along a track is fitted to stretches of it, so its sample takes this many rows at a time.
@@ -46,9 +47,12 @@ def map_like(
     if isinstance(model, OnlinePITC):
         raise ValueError(f"{like} is an OnlinePITC. Add to it with `localgrid update`, or drop --like.")
     files = measurements.for_map(model, tables, flags, held.group, held.quaternion)
+    declared = agreed([Declared.of(model, str(like)), *declared_in(files)])
     with _job(files, None, isinstance(model, CoupledMap), machine) as job:
         try:
-            job.finish(drafts.draft_like(model, job, flags.noise_std is not None, *machine[:2]), output)
+            draft = drafts.draft_like(model, job, flags.noise_std is not None, *machine[:2])
+            draft.gp.metadata |= declared
+            job.finish(draft, output)
         except MapSizeError as error:
             raise ValueError(f"{error} With --like, the only option is --memory-limit.") from None
 
@@ -70,15 +74,16 @@ def map_anew(
     along_track = magnetic or held.position_std is not None
     crs = flags.crs or ("none" if asked.period else None)  # a period is in the columns' own units
     choose = partial(Coordinates.choose, columns.inputs, option=crs, flat=along_track or asked.rough)
+    declared = agreed(declared_in(files))
+    if not flags.inputs:
+        roles.doubt_counters(tables[0], columns)
 
     with _job(files, choose, along_track, machine) as job:
-        unused = [name for name in tables[0].columns if name and name not in columns.names]
-        if unused and not (flags.inputs or flags.target or tables[0].default_roles):
-            dates = [name for name in unused if tables[0].columns.count(name) == 1 and tables[0].is_date(name)]
-            hint = f" To map over the dates in {dates[0]} too, name all inputs with --inputs." if dates else ""
-            print(f"Not used, as they do not hold numbers: {', '.join(unused)}.{hint}")
+        if not (flags.inputs or flags.target or tables[0].default_roles):
+            roles.print_unused(tables[0], columns)
         coordinates = job.sample.files.reading.coordinates
         assert coordinates
+        roles.print_east(job.sample)
         axes = coordinates.axes(columns.inputs)
         settings = asked.read(replace(columns, inputs=axes), shared)
         if coordinates.geographic and settings.given.lengthscale:
@@ -93,7 +98,8 @@ def map_anew(
         )
         for gp in [coupled] if coupled else (gp for maps in candidates.values() for gp in maps):
             gp.to(machine.device)
-            gp.metadata, gp.memory_limit = columns.as_metadata() | coordinates.as_metadata(), machine.memory_limit
+            gp.metadata = columns.as_metadata() | coordinates.as_metadata() | declared
+            gp.memory_limit = machine.memory_limit
         if coupled:
             return job.finish(drafts.draft_coupled(coupled, job, settings.given), output)
         job.finish(drafts.draft(candidates, job, why, nested=asked.fields is None), output)

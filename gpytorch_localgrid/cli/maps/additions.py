@@ -4,15 +4,17 @@ from pathlib import Path
 from typing import Any
 
 from ..._errors import MapSizeError
+from ...io.surveys.declarations import Declared, agreed, declared_in
 from ...io.surveys.survey import SCORES, checked_labels
 from ...io.surveys.survey_files import SurveyFiles
 from ...models.surveys.surveying import check_trend
-from . import measurements, scanning, steps
+from . import doubts, measurements, scanning, steps
 
 
 def add_values(gp: Any, survey: SurveyFiles, map_file: Path) -> None:
+    gp.metadata |= agreed([Declared.of(gp), *declared_in(survey)])
     try:
-        for batch in measurements.batches(survey):
+        for batch in doubts.watched(gp, survey, measurements.batches(survey)):
             check_trend(gp, batch.measurements)
             steps.add(gp, batch, solved=False)
         steps.solve(gp)
@@ -23,6 +25,7 @@ def add_values(gp: Any, survey: SurveyFiles, map_file: Path) -> None:
 
 
 def add_labels(gp: Any, survey: SurveyFiles, map_file: Path) -> None:
+    gp.metadata |= agreed([Declared.of(gp), *declared_in(survey)])
     paths = [table.path for table in survey.tables]
     for batch in checked_labels(measurements.batches(survey), paths, survey.reading.columns.targets[0]):
         scanning.add_labels(gp, batch)

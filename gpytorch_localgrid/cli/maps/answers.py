@@ -22,7 +22,7 @@ def write(gp: Any, table: Table, reading: Reading, noise: str | None, output: Pa
     """`noise` names a column of standard deviations."""
     columns = reading.columns_in(table)
     needed, dims = columns.inputs + ([noise] if noise else []), len(columns.inputs)
-    table.positions(needed)
+    numeric = table.positions(needed)
     columns.check_dates(table)
     added = _added_columns(gp, reading.columns.targets)
     header = _header_beside(table, added)
@@ -40,7 +40,7 @@ def write(gp: Any, table: Table, reading: Reading, noise: str | None, output: Pa
             yield from np.c_[chunk.astype(object).to_numpy(), cells].tolist()
 
     report = sys.stderr if is_stream(output) else sys.stdout
-    write_table(output, header + added, rows(), like=table)
+    write_table(output, header + added, rows(), like=table, numeric=numeric)
     for note in measurements.notes(SurveyFiles([table], reading)):
         print(note, file=report)
     for old, new in zip(table.columns, header, strict=True):

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..._errors import MapSizeError
 from ...io.map_file import load_map
+from ...io.surveys.declarations import Declared, agreed
 from ...io.surveys.survey import COLUMNS, Columns
 from ...models.coupled.magnetic_field_gp import MagneticFieldGP
 from ...models.coupled.noisy_input_map import NoisyInputMap
@@ -24,6 +25,7 @@ def merged(maps: list[Path], memory_limit: float, device: str) -> Any:
             cells, field = (maps[0], path) if occupancy else (path, maps[0])
             raise ValueError(f"{cells} is an occupancy map and {field} maps a field, so they cannot be merged.")
         remedy = (_check_occupancy if occupancy else _check_fields)(gp, other, maps[0], path)
+        declarations = [Declared.of(gp, "the maps before it"), Declared.of(other, str(path))]
         try:
             gp.merge(other)
         except MapSizeError as error:
@@ -34,6 +36,7 @@ def merged(maps: list[Path], memory_limit: float, device: str) -> Any:
             # That advice is for Python.
             fault = str(error).partition(" Start the second")[0].partition(" Build both")[0]
             raise ValueError(f"{maps[0]} and {path}: {fault} {remedy}") from None
+        gp.metadata |= agreed(declarations)
     return gp
 
 

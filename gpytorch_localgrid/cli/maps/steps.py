@@ -11,6 +11,7 @@ from ...io.geo.coordinates import Coordinates
 from ...io.geo.recognition import named_horizontal
 from ...io.map_file import load_map, save
 from ...io.surveys.survey import COLUMNS, Columns, Survey
+from ...io.tables.base import as_option
 from ...models.base_map import BaseMap
 from ...models.coupled.coupled_map import CoupledMap
 from ...models.local_grid_gp import LocalGridGP
@@ -55,9 +56,10 @@ def renamed(gp: BaseMap[Any], inputs: str | None, target: str | None, noise: str
     roles = kept.inputs + kept.targets
     for name, role in zip(columns.inputs + columns.targets, roles, strict=True):
         if COLUMNS in gp.metadata and name != role and name in roles:
+            option, order = ("--inputs", kept.inputs) if role in kept.inputs else ("--target", kept.targets)
             raise ValueError(
                 f"This would use the column {name!r} as the map's {role!r}, although the map has a {name!r} too. "
-                f"Name the columns in the map's order ({', '.join(roles)}), or rename them in the file."
+                f"Give {option} in the map's order ({','.join(map(as_option, order))}), or rename them in the file."
             )
     pair, own = named_horizontal(columns.inputs), Coordinates.of(gp).order[:2] or named_horizontal(kept.inputs)
     if inputs and pair and own and pair != own:

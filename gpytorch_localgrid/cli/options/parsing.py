@@ -1,16 +1,23 @@
 """From the text of an option to its value, and the refusal of options that do not apply."""
 
+import csv
 import math
 from collections.abc import Mapping
 from pathlib import Path
 
 
+def _split(text: str) -> list[str]:
+    """At the commas outside double quotes."""
+    parts = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))
+    return [part.strip() for part in parts or [""]]
+
+
 def names(text: str | None, option: str, count: int | None = None) -> list[str] | None:
-    found = None if text is None else [name.strip() for name in text.split(",")]
+    found = None if text is None else _split(text)
     if found and (not all(found) or count not in (None, len(found))):
         raise ValueError(
             f"{option} takes {count or 'one or more'} column name{'s' * (count != 1)} here, "
-            f"separated by commas, not {text!r}."
+            f"separated by commas, not {text!r}. A name with a comma goes in double quotes."
         )
     return found
 
@@ -66,7 +73,7 @@ def periods(text: str | None, inputs: list[str]) -> list[float | None] | None:
     if text is None:
         return None
     found: list[float | None] = [None] * len(inputs)
-    for part in text.split(","):
+    for part in _split(text):
         name, _, value = part.rpartition("=")
         if name.strip().casefold() not in (known := [each.casefold() for each in inputs]):
             raise ValueError(f"--period takes an input and its period, as in {inputs[-1]}=360, not {text!r}.")

@@ -46,6 +46,7 @@ class GeoTiffTable(SpatialTable):
             ]
             self._check_size(raster)
             names = [(raster.descriptions[band - 1] or "").strip() for band in self._bands]
+            units = [(raster.units[band - 1] or "").strip() for band in self._bands]
             self._read_georeferencing(raster)
             if raster.subdatasets:
                 self.notes.append(f"{path} holds several images, and only the first is read.")
@@ -53,6 +54,7 @@ class GeoTiffTable(SpatialTable):
         if len({"", "x", "y", *map(str.casefold, names)}) < len(names) + 3 or any("," in name for name in names):
             names = [f"band{band}" for band in self._bands]
         self.columns, self.default_roles = ["x", "y", *names], (["x", "y"], names[:1])
+        self.units = dict(zip(names, units, strict=True))
         if len(names) > 1:
             listed = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
             self.notes.append(

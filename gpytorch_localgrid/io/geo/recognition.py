@@ -12,7 +12,10 @@ _DEGREES = (
     rf"(\w+ )*(gps)?(lon|lng|long|longitude|longitud)(deg|dd)?( ({_UNITS}|x|e|east))*",
     rf"(\w+ )*(gps)?(lat|latitude|latitud)(deg|dd)?( ({_UNITS}|y|n|north))*",
 )
-_LENGTHS = (r"(\w+ )*(x|e|east|easting|eastings)( \w+)*", r"(\w+ )*(y|n|north|northing|northings)( \w+)*")
+_LENGTHS = (
+    r"(\w+ )*(x|e|east|eastings?|rechts(wert)?|ost(wert)?|oost|l?este)( \w+)*",
+    r"(\w+ )*(y|n|north|northings?|hoch(wert)?|nord(wert)?|noord|norte)( \w+)*",
+)
 _OTHER_AXES = r"(z|t|time|date|height|depth|elevation|altitude)( \w+)*"
 
 
@@ -21,16 +24,29 @@ def named_degrees(names: Sequence[str]) -> tuple[int, int] | None:
     return _pair(names, _DEGREES)
 
 
+def degree_columns(names: Sequence[str]) -> list[list[int]]:
+    """The places of all longitudes, and of all latitudes."""
+    return _places(names, _DEGREES)
+
+
 def named_horizontal(names: Sequence[str]) -> tuple[int, int] | None:
     return named_degrees(names) or _pair(names, _LENGTHS)
+
+
+def is_x(name: str) -> bool:
+    return _is(name, r"(\w+ )*x( \w+)*")
 
 
 def is_axis(name: str) -> bool:
     return any(_is(name, pattern) for pattern in (*_DEGREES, *_LENGTHS, _OTHER_AXES))
 
 
+def _places(names: Sequence[str], patterns: tuple[str, str]) -> list[list[int]]:
+    return [[place for place, name in enumerate(names) if _is(name, pattern)] for pattern in patterns]
+
+
 def _pair(names: Sequence[str], patterns: tuple[str, str]) -> tuple[int, int] | None:
-    east, north = ([place for place, name in enumerate(names) if _is(name, pattern)] for pattern in patterns)
+    east, north = _places(names, patterns)
     return (east[0], north[0]) if len(east) == len(north) == 1 and east != north else None
 
 

@@ -119,13 +119,41 @@ def warn_if_distorted(points: np.ndarray, crs: str) -> None:
         )
 
 
-def _check_heights(source: str, target: str) -> None:
-    """Heights are usually the measured values, and are left as they are."""
+def fit_only_swapped(points: np.ndarray, crs: str) -> bool:
+    """Whether (easting, northing) lie over a degree outside a system's area, and the reverse within that."""
+    if not (system := horizontal(crs)).is_projected or (area := system.area_of_use) is None:
+        return False
+    middle = np.median(points, axis=0)
+    try:
+        longitude, latitude = with_transformer(crs, LONGITUDE_LATITUDE, lambda way: way.transform(middle, middle[::-1]))
+    except ValueError:  # a projection with no inverse
+        return False
+    width = (area.east - area.west) % 360 or 360
+    with np.errstate(invalid="ignore"):
+        inside = ((longitude - area.west + 1) % 360 <= width + 2) & (latitude >= area.south - 1)
+    return bool((inside & (latitude <= area.north + 1)).tolist() == [False, True])
+
+
+def calls_northing_x(crs: str) -> bool:
+    return any(axis.direction == "north" and axis.abbrev.upper() == "X" for axis in horizontal(crs).axis_info)
+
+
+def has_heights(crs: str | None) -> bool:
+    """Whether it includes a vertical system. It is told by its text, as pyproj may be missing."""
+    return re.match(r"\w+:\d+\+|COMP", crs or "") is not None
+
+
+def check_same_heights(source: str, target: str, file: str = "a file", other: str = "the map") -> None:
     if heights := unlike_heights(source, target):
         raise ValueError(
-            f"A file's heights are {heights[0]!r}, but the map's are {heights[1]!r}, and heights are not "
-            "converted. Convert the file first, with PDAL or gdalwarp."
+            f"The heights of {file} are {heights[0]!r}, but those of {other} are {heights[1]!r}, and heights are not "
+            "converted. Convert the data first, with PDAL or gdalwarp."
         )
+
+
+def _check_heights(source: str, target: str) -> None:
+    """Heights are usually the measured values, and are left as they are."""
+    check_same_heights(source, target)
     units = {_height_unit(crs) for crs in (source, target)} - {None}
     if len(units) > 1:
         message = f"{label(source)} and {label(target)} have different units, and only positions are converted."

@@ -14,14 +14,15 @@ import pandas as pd
 
 from ..._errors import LARGEST
 from .columns import Contents, evident_marker
-from .dates import Calendar, at_clock, has_zone, is_clock, is_date, possible_orders
+from .companions import HEMISPHERES, is_time_name, word
+from .dates import Calendar, at_clock, has_zone, is_clock, is_date, lacks_half, possible_orders
 from .options import TableOptions
 from .spelling import MISSING, is_missing
+from .summaries import summary_row
 
 CHUNK_ROWS = 200_000
 _CHUNK_CELLS = 2_000_000
 SAMPLE_ROWS = 10_000
-SUMMARY = r"(?i)\b((grand |sub)?totals?|sum|average|mean|summe|gesamt)\b:?"
 _POSITION = re.compile(r"(?i)([xy]|lat|latitude|long?|longitude|easting|northing|2)\b")
 
 
@@ -42,6 +43,7 @@ class Table(ABC):
     def __init__(self, path: Path, options: TableOptions | None = None) -> None:
         self.path, self.location, self.options = path, path.absolute(), options or TableOptions()
         self.notes: list[str] = []  # what was inferred or left out
+        self.units: dict[str, str] = {}  # by column, where the format records them
         self._calendars: dict[int, Calendar] = {}
 
     def parts(self) -> list[Any]:
@@ -101,11 +103,11 @@ class Table(ABC):
         return numbers + [name for name, kind in named if kind == "truth" and (untargeted or "occup" in name.lower())]
 
     def check_not_a_summary(self, chunk: pd.DataFrame) -> None:
-        """A spreadsheet's last row is often a total, which would pass for a measurement."""
-        labels = [cell for cell in chunk.iloc[-1] if isinstance(cell, str) and re.fullmatch(SUMMARY, cell.strip())]
-        if labels and (chunk.to_numpy() == labels[0]).any(axis=1).sum() == 1:
+        """A spreadsheet's last rows are often totals or extremes, which would pass for measurements."""
+        if found := summary_row(chunk):
             raise ValueError(
-                f"{self.path}, line {chunk.index[-1]} is labelled {labels[0]!r}, so it is no measurement. Remove it."
+                f"{self.path}, line {found[0]} is labelled {found[1]!r}, so it is no measurement. Remove it and any "
+                "other summary, or give it another label if it is one."
             )
 
     def has(self, name: str) -> bool:
@@ -126,9 +128,13 @@ class Table(ABC):
         if len(matches) > 1:
             raise ValueError(f"{self.path} has {len(matches)} columns named {name!r}. Rename all but one.")
         if not matches:
+            listed = [as_option(column) for column in self.columns]
+            commas = [
+                f" A name with a comma keeps its double quotes, as in '{text}'." for text in listed if "," in text
+            ]
             raise ValueError(
-                f"{self.path} has no column {name!r}; its columns are {', '.join(self.columns)}. "
-                f"Name the ones to use with the command's column options, or rename them.{self._naming_hint()}"
+                f"{self.path} has no column {name!r}; its columns are {', '.join(listed)}. Name the ones to use with "
+                f"the command's column options, or rename them.{''.join(commas[:1])}{self._naming_hint()}"
             )
         return matches[0]
 
@@ -190,6 +196,22 @@ class Table(ABC):
             return np.isin(values, [*markers, *np.array(markers, np.float32)])
 
     def _parse(self, chunk: pd.DataFrame, name: str) -> np.ndarray:
+        values = self._read_cells(chunk, name)
+        if (hemisphere := self.contents.companions.hemispheres.get(self.position(name))) is None:
+            return values
+        letters, known, other = chunk[hemisphere[0]], HEMISPHERES[hemisphere[1]], self.columns[hemisphere[0]]
+        signs = np.array([0 if text in self.markers else known.get(text, np.nan) for text in map(word, letters)])
+        angles = ~self._marked(values)
+        if (faulty := np.isnan(signs) | (angles & (values < 0) & (signs > 0))).any():
+            raise ValueError(
+                f"{self.place(letters[faulty], other)}: {str(letters[faulty].iloc[0]).strip()[:80]!r} is not the "
+                f"hemisphere of {values[faulty][0]:.10g} in {name!r}. Correct it."
+            )
+        self.note(f"column {name!r} takes its sign from the hemispheres in {other!r}.")
+        unsigned = angles & (values > 0) & ~((values > 180) & (values <= 360))  # 290 is west as it stands
+        return np.where(unsigned, values * np.where(signs, signs, np.nan), values)
+
+    def _read_cells(self, chunk: pd.DataFrame, name: str) -> np.ndarray:
         number, markers = self.position(name), self.markers
         cells = self._cells(chunk, number)
         reader = self._calendar(number) if self.is_date(name) else self.contents.spellings[number]
@@ -210,25 +232,50 @@ class Table(ABC):
         return values
 
     def _cells(self, chunk: pd.DataFrame, number: int) -> list[Any]:
-        if number not in self.contents.timed:
-            return chunk[number].tolist()
-        return [
-            "" if is_missing(day, self.markers) or is_missing(clock, self.markers) else at_clock(day, clock)
-            for day, clock in zip(chunk[number], chunk[number + 1], strict=True)
-        ]
+        cells, companions, markers = chunk[number].tolist(), self.contents.companions, self.markers
+        if number in companions.clocks:
+            cells = [
+                "" if is_missing(day, markers) or is_missing(clock, markers) else at_clock(day, clock)
+                for day, clock in zip(cells, chunk[companions.clocks[number]], strict=True)
+            ]
+        if number in companions.halves:
+            cells = [
+                cell if not lacks_half(cell) else "" if is_missing(half, markers) else at_clock(cell, half)
+                for cell, half in zip(cells, chunk[companions.halves[number]], strict=True)
+            ]
+        return cells
 
     def _calendar(self, number: int) -> Calendar:
         """The order of day and month is looked for from the top of the file, whichever part is being read."""
         if number not in self._calendars:
             name, first = self.columns[number], self._cells(self._sample(), number)
+            self._check_spare_clocks(number)
             cells = chain(first, (cell for chunk in self.chunks() for cell in chunk[number]))
             orders = (self.options.date_order,) if self.options.date_order else possible_orders(cells)
             calendar = self._calendars[number] = Calendar(orders, has_zone(next(filter(is_date, first), None)))
             details = [f"in the order {order}" for order in orders if len(orders) == 1 and not self.options.date_order]
-            details += [f"at the times in {self.columns[number + 1]!r}"] if number in self.contents.timed else []
+            if times := [repr(self.columns[other]) for other in self.contents.companions.of(number)]:
+                details.append(f"at the times in {' and '.join(times)}")
             details += [] if calendar.zoned else ["taken as UTC"]
             self.note(", ".join([f"column {name!r} holds dates", *details]) + ". They count in seconds since 1970.")
         return self._calendars[number]
+
+    def _check_spare_clocks(self, number: int) -> None:
+        name = self.columns[number]
+        spare = [self.columns[other] for other in self.contents.companions.spare_clocks.get(number, [])]
+        listed, remedy = " or ".join(map(repr, spare)), f"put it directly after {name!r} and call it time"
+        if any(map(is_time_name, spare)):
+            raise ValueError(
+                f"{self.path}: it is unclear whether {listed} holds the time of day of {name!r}. If so, {remedy}. "
+                "If not, rename it."
+            )
+        if spare:
+            self.note(f"the dates in {name!r} are taken at midnight. To use the times in {listed}, {remedy}.")
+
+
+def as_option(name: str) -> str:
+    """A column's name as it is written in a list such as that of --inputs."""
+    return '"' + name.replace('"', '""') + '"' if "," in name else name
 
 
 def _folded(name: str) -> str:

@@ -9,12 +9,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from .dates import is_clock, is_compact, is_date, is_whole_day
+from .companions import Companions
+from .dates import is_clock, is_compact, is_date
 from .spelling import Spelling, is_missing, is_quantity, is_truth, spellings
 
 Kind = Literal["date", "clock", "number", "truth", "text", "empty"]
 _TESTS: dict[Kind, Any] = {"date": is_date, "clock": is_clock, "number": is_quantity, "truth": is_truth}
-_TIME = re.compile(r"time|zeit|heure|hora|utc|^\d+$", re.I)
 _DATE = re.compile(r"date|datum|day|fecha", re.I)
 _DAY_COUNT = re.compile(r"[2-4]\d{4}([.,]\d+)?")
 _USUAL_MARKERS = (
@@ -28,7 +28,8 @@ class Contents:
     kinds: list[Kind]
     spellings: list[Spelling]
     decimal: str  # of the file as a whole
-    timed: set[int]  # the dates whose time of day is in the next column
+    companions: Companions
+    counters: set[int]  # the columns that merely number the rows
     notes: list[str]
 
     @classmethod
@@ -54,14 +55,8 @@ class Contents:
             for name, column in zip(names, cells, strict=True)
             if _DATE.search(name) and column and all(_DAY_COUNT.fullmatch(str(cell).strip()) for cell in column)
         ]
-        timed = {
-            number
-            for number, name in enumerate(names[1:])
-            if kinds[number : number + 2] == ["date", "clock"]
-            and _TIME.search(name)
-            and all(map(is_whole_day, cells[number]))
-        }
-        return cls(kinds, found, decimal, timed, notes)
+        counters = {number for number, column in enumerate(cells) if _counts(column)}
+        return cls(kinds, found, decimal, Companions.find(names, kinds, cells), counters, notes)
 
 
 def _present(cells: pd.Series, markers: Collection[str]) -> list[Any]:
@@ -76,6 +71,14 @@ def _kind(cells: list[Any], name: str) -> Kind:
         return "date"
     kinds = (kind for kind, test in _TESTS.items() if 2 * sum(map(test, spread)) > len(spread))
     return next(kinds, "text") if spread else "empty"
+
+
+def _counts(cells: list[Any]) -> bool:
+    """Whole numbers that never repeat, and mostly go up by one."""
+    if len(cells) < 10 or not all(str(cell).strip().isdecimal() and len(str(cell)) < 16 for cell in cells):
+        return False
+    values = list(map(int, cells))
+    return len(set(values)) == len(values) and bool((np.diff(values) == 1).mean() > 0.5)
 
 
 def evident_marker(values: np.ndarray) -> float | None:

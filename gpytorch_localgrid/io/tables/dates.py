@@ -58,6 +58,11 @@ def at_clock(day: Any, clock: Any) -> str:
     return f"{str(day).strip().removesuffix(' 00:00:00')} {str(clock).strip()}"
 
 
+def lacks_half(moment: Any) -> bool:
+    """Whether it ends in a time that could be before or after noon."""
+    return re.search(r"[ T_](0?[1-9]|1[0-2]):\d\d(:\d\d([.,]\d+)?)?$", str(moment).strip()) is not None
+
+
 def has_zone(cell: Any) -> bool:
     if isinstance(cell, str):
         return bool(match["zone"]) if (match := _DATE.fullmatch(cell.strip())) else cell.strip().endswith("Z")

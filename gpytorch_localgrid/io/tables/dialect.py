@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from itertools import chain, pairwise, takewhile
+from itertools import chain, islice, pairwise, takewhile, tee
 from typing import NamedTuple
 
 from .dates import is_clock, is_date
@@ -46,13 +46,33 @@ class Dialect(NamedTuple):
         return [cell.lstrip(" ") for cell in cells] if self.padded else cells
 
     def _quoted(self, lines: Iterator[str], number: int) -> tuple[list[str], int]:
-        spaced = self.separator == " "
+        spaced, (lines, again) = self.separator == " ", tee(lines)
         source = (line.replace("\t", " ").strip() + "\n" for line in lines) if spaced else lines
         reader = csv.reader(source, delimiter=self.separator, skipinitialspace=spaced or self.padded, strict=True)
         try:
-            return next(reader), reader.line_num
+            cells, taken = next(reader), reader.line_num
         except csv.Error as error:
             raise QuotationError(f"line {number}: {error}") from None
+        if taken > 1 and self._are_rows(list(islice(again, taken)), len(cells)):
+            raise QuotationError(
+                f"line {number}: a quoted cell runs on to line {number + taken - 1}, over what look like rows of "
+                "their own, as between two ditto marks"
+            )
+        return cells, taken
+
+    def _are_rows(self, lines: list[str], width: int) -> bool:
+        """Whether a later line of one record is as wide as a row, with values where the first line has them."""
+        first, *others = (self.split(line.rstrip("\r\n")) for line in lines)
+        valued = [place for place, cell in enumerate(first) if _is_datum(cell)]
+        return any(
+            2 * sum(_is_datum(cells[place]) for place in valued if place < len(cells)) > len(valued)
+            for cells in others
+            if len(cells) >= max(min(len(first), width), 2)
+        )
+
+
+def _is_datum(cell: str) -> bool:
+    return is_number(text := cell.strip('" ')) or is_date(text)
 
 
 def is_comment(line: str) -> bool:

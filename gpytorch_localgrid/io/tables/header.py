@@ -64,7 +64,7 @@ def find_header(rows: list[Row], markers: Collection[str], loose: bool = False) 
         below = [row for row in rows[: first + 1] if row.line > names.line]
         start = next((row for row in below if not _is_text(row.cells, valued, markers)), rows[first])
         return Header(names, start.line, width, valued)
-    while first and _could_be_data(rows[first - 1].cells, width, markers):
+    while first and (_could_be_data(cells := rows[first - 1].cells, width, markers) or _aligned(cells, valued, loose)):
         first -= 1
     return Header(None, rows[first].line, width, valued)
 
@@ -90,6 +90,11 @@ def _could_be_data(cells: list[Any], width: int, markers: Collection[str]) -> bo
     filled = [cell for cell in cells if str(cell).strip()]
     values = sum(is_value(cell) or is_missing(cell, markers) for cell in filled)
     return len(cells) > 1 and (2 * values > len(filled) or (len(cells) == width == len(filled) and values > 0))
+
+
+def _aligned(cells: list[Any], valued: list[int], loose: bool) -> bool:
+    """Whether it has numbers in most of the columns that hold them. Among words, two could be there by chance."""
+    return sum(is_number(cells[number]) for number in valued if number < len(cells)) > max(len(valued) / 2, 1 + loose)
 
 
 def _best_names(above: list[Row], valued: list[int], width: int, markers: Collection[str]) -> Row | None:

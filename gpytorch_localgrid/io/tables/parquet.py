@@ -51,7 +51,7 @@ class ParquetTable(base.Table):
     def _is_plain(self, number: int) -> bool:
         kind, name = str(self.schema.types[number]), self.schema.names[number]
         plain = ("timestamp",) if self.contents.kinds[number] == "date" else ("int", "uint", "float", "double")
-        return kind.startswith(plain) and number not in self.contents.timed and self.schema.names.count(name) == 1
+        return kind.startswith(plain) and not self.contents.companions.of(number) and self.schema.names.count(name) == 1
 
     def _chunks(self, groups: range, size: int, plain: list[int]) -> Iterator[pd.DataFrame]:
         first, names = self._firsts[groups.start], [self.schema.names[number] for number in plain]

@@ -1,12 +1,11 @@
 """The fast ways through lines that hold nothing but rows. Each gives None if any line needs a closer look."""
 
-import re
 from io import BytesIO
 
 import numpy as np
 import pandas as pd
 
-from .base import SUMMARY
+from .summaries import may_end_in_summary
 
 _SWAPPED = bytes.maketrans(b".,", b",.")
 # Since 3.1, pandas always reads the nearest float, and warns of this option.
@@ -18,7 +17,7 @@ def plain_numbers(
 ) -> pd.DataFrame | None:
     """The chosen columns as floats."""
     data = _joined(lines).encode("utf-8", "surrogateescape")
-    if separator in (decimal, ".") or re.search(SUMMARY, lines[-1]):
+    if separator in (decimal, ".") or may_end_in_summary(lines):
         return None
     if not _is_regular(data, separator, len(lines), width):
         return None

@@ -78,7 +78,7 @@ class TextTable(RowTable):
         spellings = [self.contents.spellings[number] for number in columns]
         numbers = all(self.contents.kinds[number] == "number" for number in columns)
         alike = all(each.decimal == spellings[0].decimal and each.decimal not in each.unclear for each in spellings)
-        return columns if numbers and alike else []
+        return columns if numbers and alike and not any(map(self.contents.companions.of, columns)) else []
 
     def _chunks(self, part: Part, size: int, plain: list[int], count: bool) -> Iterator[pd.DataFrame]:
         with self._open(part.offset) as file:

@@ -4,7 +4,7 @@ import codecs
 import csv
 import re
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from io import StringIO
 from itertools import islice
 from pathlib import Path
@@ -23,12 +23,15 @@ _FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]\s*\S")
 _TYPED = {".xlsx": write_workbook, ".parquet": write_parquet}
 
 
-def write_table(path: Path, header: list[str], rows: Iterable[list[Any]], like: Table | None = None) -> None:
+def write_table(
+    path: Path, header: list[str], rows: Iterable[list[Any]], like: Table | None = None, numeric: Collection[int] = ()
+) -> None:
     """CSV, or by the suffix .tsv, .xlsx or .parquet. Text is compressed if a suffix such as .gz follows.
 
     Args:
         rows: text, numbers and None. If they answer a table, each starts with that table's own cells.
         like: that table. The program that saved it can open the result.
+        numeric: the places of its columns that were read as numbers, and so are no labels.
     """
     compressed = path.suffix.lower() in SUFFIXES
     suffix = Path(path.stem if compressed else path.name).suffix.lower()
@@ -38,7 +41,7 @@ def write_table(path: Path, header: list[str], rows: Iterable[list[Any]], like: 
     batches = iter(lambda: list(islice(source, _BATCH_ROWS)), [])
     with replacing(path) as temporary:
         if suffix in _TYPED:
-            _TYPED[suffix](temporary, path, header, batches, like)
+            _TYPED[suffix](temporary, path, header, batches, like, numeric)
             return
         # Whether it needs a byte-order mark is known only at the end.
         with TemporaryFile(dir=temporary.parent if temporary.is_file() else None) as body:

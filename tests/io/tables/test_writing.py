@@ -11,7 +11,7 @@ from gpytorch_localgrid.io.tables import open_table, typed_writing, write_table,
 from .reading import cells, numbers
 from .test_typed import parquet, workbook
 
-QUERY = 'id,note,x,n\n007,=1+1,1.5,3\n12,"a\nb\x1b _x0041_",-2,NA\n'
+QUERY = 'id,note,x,n\n007,=1+1,1.5,3\n12,"a\nb\x1b _x0041_",-2,\n'
 
 
 @pytest.fixture
@@ -96,6 +96,34 @@ def test_parquet_keeps_or_finds_the_types(saved, answer):
     assert pq.read_table(answer(mixed, "out.parquet")).to_pydict() == {
         "a": ["1", "b"], "t": [datetime(2024, 3, 17), None], "mean": [-0.25, -0.25],
     }  # fmt: skip
+
+
+@pytest.mark.parametrize("name", ["out.xlsx", "out.parquet"])
+@pytest.mark.parametrize(
+    ("column", "given", "written"),
+    [
+        ("a", ["1.1", "1.10"], ["1.1", "1.10"]),
+        ("Pt", ["1.10", "1.11"], ["1.10", "1.11"]),
+        ("a", ["NA", "1", "-"], ["NA", "1", "-"]),
+        ("a", ["1.10", "1.11"], [1.1, 1.11]),
+        ("a", ["2.0", "NA", "1.25"], [2, None, 1.25]),
+    ],
+)
+def test_labels_stay_text_and_measurements_become_numbers(saved, answer, name, column, given, written):
+    path = answer(saved(f"x,{column}\n" + "".join(f"1,{cell}\n" for cell in given)), name)
+    assert [row[1] or None for row in cells(open_table(path))] == written
+
+
+def test_positions_are_numbers_however_they_are_spelled(saved, tmp_path):
+    table = saved("x,y\n1.1,NA\n1.10,2\n")
+    write_table(tmp_path / "out.parquet", table.columns, cells(table), table, numeric=[0, 1])
+    assert pq.read_table(tmp_path / "out.parquet").to_pydict() == {"x": [1.1, 1.1], "y": [None, 2]}
+
+
+def test_parquet_gets_distinct_names(saved, answer):
+    path = answer(table := saved("x,a,a,a_2\n1,b,c,d\n"), "out.parquet")
+    assert pd.read_parquet(path).iloc[0].to_dict() == {"x": 1, "a": "b", "a_3": "c", "a_2": "d", "mean": -0.25}
+    assert "written as 'a_3'" in table.notes[-1]
 
 
 def test_the_types_of_answers_wait_for_the_first(tmp_path, monkeypatch):
