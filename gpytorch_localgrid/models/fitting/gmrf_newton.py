@@ -136,7 +136,7 @@ class Newton:
 
         slope, bend = self._prior_derivatives(self._mean, np.ones(len(basis)))
         pull = pull - slope @ basis
-        step = np.linalg.lstsq(forms[size:, size:] + basis.T * bend @ basis, pull)[0]
+        step = np.linalg.lstsq(forms[size:, size:] + basis.T * bend @ basis, pull, rcond=None)[0]
         slope, bend = self._prior_derivatives(self._free, unit)
         curvature = forms[:size, :size] / 2 + np.diag(bend + _DAMPING)
         return gradient * unit + slope, curvature, basis @ step, float(pull @ step) / 2
