@@ -83,6 +83,7 @@ def test_every_notebook_has_its_checks():
 @each_notebook
 def test_a_notebook_runs_to_its_results(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
+    monkeypatch.setenv("PYTHONWARNINGS", "ignore:`torch.jit.script`")  # importing linear_operator, from torch 2.14 on
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     notebook = nbformat.read(path, as_version=4)
     notebook.cells.append(nbformat.v4.new_code_cell(dedent(CHECKS[path.stem])))

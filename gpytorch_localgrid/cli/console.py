@@ -23,6 +23,7 @@ def plain_errors(command: Callable[..., None]) -> Callable[..., None]:
         show_once = functools.cache(lambda text: print(f"Warning: {text}", file=sys.stderr))
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: show_once(str(message))
+            warnings.filterwarnings("ignore", category=FutureWarning)  # libraries' advice to each other
             try:
                 return command(*args, **kwargs)
             except MapSizeError as error:

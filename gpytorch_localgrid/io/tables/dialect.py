@@ -67,7 +67,7 @@ class Dialect(NamedTuple):
         return any(
             2 * sum(_is_datum(cells[place]) for place in valued if place < len(cells)) > len(valued)
             for cells in others
-            if len(cells) >= max(min(len(first), width), 2)
+            if len(cells) >= max(width, 2)
         )
 
 

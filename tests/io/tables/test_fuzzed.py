@@ -3,7 +3,7 @@ import gzip
 import io
 from contextlib import suppress
 
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 
 from gpytorch_localgrid.io.tables import open_table, write_table
@@ -64,7 +64,9 @@ def test_any_bytes_give_a_table_or_an_error_that_names_the_file(saved, small_pie
 def test_a_table_survives_any_dialect(
     saved, small_pieces, tmp_path, rows, separator, mark, ending, quoting, encoding, top
 ):
-    rows = [(0.5, "a", 1), *rows]
+    # A note whose later line reads as a whole row cannot be told from two ditto marks, and is refused.
+    assume(not any({"1", separator} <= set(note.partition("\n")[2]) for _, note, _ in rows))
+    rows = [(0.5, "a", 1), (0.0, "\n1", 0), *rows]
     texts = [[repr(x).replace(".", mark), note, str(z)] for x, note, z in rows]
     writer = csv.writer(file := io.StringIO(), delimiter=separator, lineterminator=ending, quoting=quoting)
     writer.writerows([["x", "note", "z"], *texts])
