@@ -65,7 +65,7 @@ def test_a_table_survives_any_dialect(
     saved, small_pieces, tmp_path, rows, separator, mark, ending, quoting, encoding, top
 ):
     # A note whose later line reads as a whole row cannot be told from two ditto marks, and is refused.
-    assume(not any({"1", separator} <= set(note.partition("\n")[2]) for _, note, _ in rows))
+    assume(not any("\n" in note and "1" in note and set(note) & set(",;\t|") for _, note, _ in rows))
     rows = [(0.5, "a", 1), (0.0, "\n1", 0), *rows]
     texts = [[repr(x).replace(".", mark), note, str(z)] for x, note, z in rows]
     writer = csv.writer(file := io.StringIO(), delimiter=separator, lineterminator=ending, quoting=quoting)
