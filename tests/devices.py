@@ -71,9 +71,18 @@ class _Constructors(TorchFunctionMode):
             function, args, kwargs = torch.tensor, args[1:], {"dtype": args[0].dtype, "device": DEVICE} | kwargs
         if function in (torch.tensor, torch.as_tensor) and kwargs.get("device") in (DEVICE, "meta"):
             return function(*args, **kwargs | {"device": None}).to(DEVICE)
+        if function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__) and args[0].is_meta:
+            args = (args[0], _without_lists(args[1]), *args[2:])
         if function is torch.Tensor.__setitem__ and args[0].is_meta and isinstance(args[2], int | float):
             args = (*args[:2], torch.tensor(args[2], dtype=args[0].dtype))
         return function(*args, **kwargs)
+
+
+def _without_lists(index):
+    if isinstance(index, tuple):
+        return tuple(map(_without_lists, index))
+    plain = isinstance(index, list) and index and all(isinstance(entry, int) for entry in index)
+    return torch.tensor(index, device=HOST) if plain else index
 
 
 @contextmanager
