@@ -172,7 +172,7 @@ def logs(folder):
         if (truth_file := path.with_suffix(".truth.tum")).exists():
             truth, recording = torch.from_numpy(np.loadtxt(truth_file)[:, 1:4]), run._problem[0]
             dense, _ = poses(stepping(slam, recording, nodes_near(run.positions, slam._constants().lengths[0].item())))
-            published = lg.MagneticSLAM(slam.covar_module, slam.likelihood, method="window", **options).run(*recording)
+            published = lg.MagneticSLAM.from_log(*recording, method="window", **options).run(*recording)
             drift = rms((log.positions - truth).norm(dim=1))
             found = (run.positions, run.smooth().positions, dense, published.positions)
             figures = [drift, *(rms((positions - truth).norm(dim=1)) / drift for positions in found)]
