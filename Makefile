@@ -11,7 +11,7 @@ demo: $(VENV)/.core
 
 # Two processes of one thread each: the tests are too small to gain from threads.
 test: $(VENV)/.extra-test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .
