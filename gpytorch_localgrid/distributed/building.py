@@ -96,7 +96,7 @@ def _check(gp: Any, path: Path) -> None:
             f"build_map starts from an empty map, and this one has {gp.num_points:,} measurements. Pass "
             "copy.deepcopy(gp).reset(), and merge the result with it."
         )
-    hyperparameters.check_modules(gp.covar_module, gp.likelihood, gp.mean_module)
+    gp._checked_modules()
     map_file.describe(gp, gp._state()[0])
     check_destination(path)
     if is_stream(path):

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..models import inputs
 from ..models.gmrf.nodes import rounded_lengths, steady_lattice
 from ..models.hyperparameters import show
+from ..models.lasting import lasting
 from ..spde.elements import Domain
 from ..spde.fields import Field
 from ..spde.mesh import MeshDomain
@@ -38,7 +39,7 @@ class _Recent(Generic[Value]):
         while self._held and len(self._held) >= room:
             del self._held[next(iter(self._held))]
         if value is None:
-            with torch.inference_mode(False), torch.no_grad():  # so that training can use what validation made
+            with lasting():  # so that training can use what validation made
                 value = work()
         self._held[key] = value
         return value

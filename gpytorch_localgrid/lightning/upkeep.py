@@ -11,6 +11,7 @@ import torch
 from pytorch_lightning.utilities.seed import isolate_rng
 
 from ..models.inputs import Batch, as_tensor
+from ..models.lasting import lasting
 from ..models.local_grid_gp import LocalGridGP
 from . import building, features
 from .batches import located, unpack
@@ -132,7 +133,7 @@ def _aside(module: "MapModule") -> Iterator[None]:
     """
     stage, module.trainer.validating = module.trainer.state.stage, True
     try:
-        with torch.inference_mode(False), torch.no_grad(), isolate_rng(), features.evaluating(module.feature_extractor):
+        with lasting(), isolate_rng(), features.evaluating(module.feature_extractor):
             yield
     finally:
         module.trainer.state.stage = stage

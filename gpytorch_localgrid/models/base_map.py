@@ -36,9 +36,7 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
     ) -> None:
         super().__init__()
         mean = gpytorch.means.ConstantMean() if mean_module is None else mean_module
-        hyperparameters.check_modules(
-            covar_module, likelihood, mean, active_dims=self._takes_active_dims, pose_errors=self._takes_pose_errors
-        )
+        self._check_modules((covar_module, likelihood, mean))
         inputs.check_lattice_options(None, memory_limit)
         if mean_module is None and (like := next(covar_module.parameters(), None)) is not None:
             mean.to(like)
@@ -143,6 +141,16 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
 
     def _gp_modules(self) -> Modules:
         return self.covar_module, self.likelihood, self.mean_module
+
+    def _checked_modules(self) -> Modules:
+        """They may have been replaced since the constructor checked them."""
+        self._check_modules(modules := self._gp_modules())
+        return modules
+
+    def _check_modules(self, modules: Modules) -> None:
+        hyperparameters.check_modules(
+            *modules, active_dims=self._takes_active_dims, pose_errors=self._takes_pose_errors
+        )
 
     def _shape(self) -> tuple[int | None, int | None]:
         """The numbers of input dimensions and outputs, as far as they are known."""

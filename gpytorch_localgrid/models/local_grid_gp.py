@@ -224,8 +224,7 @@ class LocalGridGP(BaseMap[Content]):
             field.settle(progress)
 
     def _new_content(self, dims: int, outputs: int, steps: list[np.ndarray] | None = None) -> Content:
-        modules = self._gp_modules()
-        hyperparameters.check_modules(*modules)
+        modules = self._checked_modules()
         return Content(modules, dims, outputs, self._prediction, self._device(), self._spacing, steps or self._steps)
 
     def _update_point(self, x: Any, y: Any, noise: Any) -> bool:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..grid.index import TileIndex
 from ..models.base_map import BaseMap
+from ..models.lasting import lasting
 from ..models.surveys.surveying import compact_parts
 
 _CELLS = {1: 64, 2: 16, 3: 8}  # along a tile's side
@@ -83,7 +84,7 @@ class FieldRaster:
         slots = self._index.find(tiles)
         if not slots.all():
             new = np.unique(tiles[slots == 0], axis=0)
-            with torch.inference_mode(False), torch.no_grad():
+            with lasting():
                 self._append(self._evaluate(new))
             self._index.insert(new)
             slots = self._index.find(tiles)

@@ -28,10 +28,6 @@ class TestPlane(MapContract):
     def raised(self, x):
         return torch.ones(len(x))
 
-    @pytest.mark.filterwarnings("ignore:Somewhere the labels")
-    def test_a_parked_sensor(self, queries):
-        super().test_a_parked_sensor(queries)
-
     def test_a_far_outlier_costs_one_patch(self, queries):
         """The grid has bounds, so an outlier is refused and costs nothing."""
         gp = self.mapped()

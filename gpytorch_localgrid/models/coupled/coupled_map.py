@@ -149,8 +149,7 @@ class CoupledMap(BaseMap[CoupledContent]):
         return profile
 
     def _new_content(self, dims: int, outputs: int | None, spacing: float | None) -> CoupledContent:
-        modules = self._gp_modules()
-        hyperparameters.check_modules(*modules, pose_errors=True)
+        modules = self._checked_modules()
         return CoupledContent(modules, self._design(dims, outputs, spacing), self._device())
 
     def _queried(self, x: Any) -> tuple[CoupledContent, Tensor, Tensor]:

@@ -12,7 +12,7 @@ from ...grid.profile import KernelProfile
 from ..coupled.coupled_map import CoupledMap
 from ..coupled.magnetic_field_gp import MagneticFieldGP
 from ..gmrf.gmrf import GMRF
-from ..hyperparameters import check_modules, float64_copy, mean_values, show
+from ..hyperparameters import float64_copy, mean_values, show
 from ..inputs import Batch
 from ..local_grid_gp import LocalGridGP
 from ..occupancy.occupancy_map import OccupancyMap
@@ -184,7 +184,7 @@ def _check_empty(gp: LocalGridGP | GMRF | CoupledMap) -> None:
         raise RuntimeError(
             "This map already holds data under its present hyperparameters. Call reset(), then fit, then update."
         )
-    check_modules(gp.covar_module, gp.likelihood, gp.mean_module, pose_errors=gp._takes_pose_errors)
+    gp._checked_modules()
 
 
 def _check_mappable(model: PatchLikelihood) -> None:

@@ -254,8 +254,7 @@ class GMRF(BaseMap[GMRFContent]):
         return len(self._options.period), super()._shape()[1]
 
     def _new_content(self, outputs: int, domain: Domain | None) -> GMRFContent:
-        modules = self._gp_modules()
-        hyperparameters.check_modules(*modules)
+        modules = self._checked_modules()
         fixed = hyperparameters.Hyperparameters(*modules, outputs)
         fields = fields_by_output(fixed.kernel, outputs)
         check_fields(fields[0], self._options, domain)

@@ -226,8 +226,7 @@ class OnlinePITC(BaseMap[PITCContent]):
         return pitc_inputs.read_batch(x, y, noise, dims, outputs, self._num_paths, self._device(), skip_invalid)
 
     def _new_content(self, outputs: int | None = None) -> PITCContent:
-        modules = self._gp_modules()
-        hyperparameters.check_modules(*modules, active_dims=True)
+        modules = self._checked_modules()
         outputs, paths = outputs or self._shape()[1] or 1, self._num_paths or 1
         check_room(outputs, paths, self._support, self._slice_size, self.memory_limit)
         with torch.inference_mode(False):

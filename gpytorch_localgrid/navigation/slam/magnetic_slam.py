@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ...models.coupled.magnetic_field_gp import MagneticFieldGP
 from ...models.hyperparameters import float64_copy
 from ...models.inputs import as_tensor
+from ...models.lasting import lasting
 from ...models.surveys import recipes
 from .. import poses
 from ..inputs import warn_if_rounded
@@ -162,7 +163,7 @@ class MagneticSLAM(FilterState):
         device = self._device()
         odometry = None if odometry is None else inputs.read_odometry(odometry, quaternion_order, device)
         reading = inputs.read_reading(reading, device)
-        with torch.inference_mode(False), torch.no_grad():
+        with lasting():
             self._tracker, self._last_row = self._current(), None
             return self._tracker.step(odometry, reading)
 
@@ -188,7 +189,7 @@ class MagneticSLAM(FilterState):
             ValueError: if the log is malformed, or `reset` was given another pose than its first.
             RuntimeError: after a `step`, or if a hyperparameter has changed since the first row.
         """
-        with torch.inference_mode(False), torch.no_grad():
+        with lasting():
             log = inputs.read_recording(positions, orientations, readings, quaternion_order, self._device())
             pose, tracker, first = (log.positions[0].clone(), log.rotations[0].clone()), self._current(), None
             lengthscale = tracker.constants.lengths.min().item()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ...models.hyperparameters import show
-from ...models.lasting import LastingModule
+from ...models.lasting import LastingModule, lasting
 from ...models.watch import Watch
 from ..inputs import log_parameter
 from ..poses import Pose
@@ -121,7 +121,7 @@ class FilterState(LastingModule):
         return settings, {name: tensor.contiguous() for name, tensor in tensors.items()}
 
     def _restore(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        with torch.inference_mode(False), torch.no_grad():
+        with lasting():
             tensors = {name: tensor.to(self._device(), copy=True) for name, tensor in tensors.items()}
             self._options, self.metadata = Options(**settings["options"]), copy.deepcopy(settings["metadata"])
             self.log_position_std.copy_(tensors["log_stds"][0])
