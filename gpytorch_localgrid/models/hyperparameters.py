@@ -1,6 +1,7 @@
 """Read a map's GPyTorch modules, and notice when they change."""
 
 import copy
+from numbers import Real
 from typing import Any, TypeVar
 
 import gpytorch
@@ -90,7 +91,8 @@ def _active_dims(module: nn.Module) -> list[int] | None:
 def options_of(root: nn.Module) -> str:
     """What shapes a module besides its parameters, and so is missing from its `state_dict`."""
     parts = [part for _, part in root.named_modules(remove_duplicate=False)]
-    return ", ".join(f"{name}={getattr(part, name):g}" for part in parts for name in OPTIONS if hasattr(part, name))
+    options = [(name, getattr(part, name, None)) for part in parts for name in OPTIONS]
+    return ", ".join(f"{name}={float(value):g}" for name, value in options if isinstance(value, Real))
 
 
 def has_values(module: nn.Module, values: dict[str, Tensor]) -> bool:

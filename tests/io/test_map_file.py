@@ -296,3 +296,11 @@ def test_the_command_line_names_a_map_that_cannot_be_solved(tmp_path):
     path = miswriting.write(tmp_path / "map.lgm", *parts)
     result = outcome("predict", path, tmp_path / "queries.csv", "-o", tmp_path / "answers.csv", status=1)
     assert "cannot be solved. Rounding" in result.stderr
+
+
+@pytest.mark.parametrize("value", [None, "quick", torch.ones(2)])
+def test_a_custom_kernel_may_use_an_option_name_for_something_else(value):
+    kernel = kernels.RBFKernel()
+    kernel.q = value
+    gp = lg.LocalGridGP(kernel, gaussian(0.3))
+    assert not gp.load_state_dict(gp.state_dict()).missing_keys
