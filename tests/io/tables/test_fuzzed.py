@@ -1,9 +1,9 @@
 import csv
 import gzip
 import io
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
-from hypothesis import HealthCheck, assume, given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from gpytorch_localgrid.io.tables import open_table, write_table
@@ -48,6 +48,17 @@ def test_any_bytes_give_a_table_or_an_error_that_names_the_file(saved, small_pie
     assert "survey.csv" in message
 
 
+@contextmanager
+def ditto_marks_suspected_in(notes):
+    """A note whose later line reads as a whole row cannot be told from two ditto marks, and may be refused."""
+    try:
+        yield
+    except ValueError as error:
+        later = [set(note.partition("\n")[2]) for note in notes]
+        if "ditto marks" not in str(error) or not any("1" in marks and marks & set(",;\t|") for marks in later):
+            raise
+
+
 @quick
 @given(
     rows=st.lists(
@@ -64,14 +75,13 @@ def test_any_bytes_give_a_table_or_an_error_that_names_the_file(saved, small_pie
 def test_a_table_survives_any_dialect(
     saved, small_pieces, tmp_path, rows, separator, mark, ending, quoting, encoding, top
 ):
-    # A note whose later line reads as a whole row cannot be told from two ditto marks, and is refused.
-    assume(not any("\n" in note and "1" in note and set(note) & set(",;\t|") for _, note, _ in rows))
     rows = [(0.5, "a", 1), (0.0, "\n1", 0), *rows]
     texts = [[repr(x).replace(".", mark), note, str(z)] for x, note, z in rows]
     writer = csv.writer(file := io.StringIO(), delimiter=separator, lineterminator=ending, quoting=quoting)
     writer.writerows([["x", "note", "z"], *texts])
-    table = saved((top + file.getvalue()).encode(encoding))
-    assert (table.columns, cells(table)) == (["x", "note", "z"], texts)
-    assert numbers(table, ["x", "z"]) == [[x, z] for x, _, z in rows]
-    write_table(tmp_path / "out.csv", table.columns, cells(table), like=table)
-    assert cells(open_table(tmp_path / "out.csv")) == texts
+    with ditto_marks_suspected_in([note for _, note, _ in rows]):
+        table = saved((top + file.getvalue()).encode(encoding))
+        assert (table.columns, cells(table)) == (["x", "note", "z"], texts)
+        assert numbers(table, ["x", "z"]) == [[x, z] for x, _, z in rows]
+        write_table(tmp_path / "out.csv", table.columns, cells(table), like=table)
+        assert cells(open_table(tmp_path / "out.csv")) == texts
