@@ -5,10 +5,11 @@ have numba twins, which release the GIL and are spread over as many threads as t
 """
 
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager
-from functools import cache
+from functools import cache, wraps
 from typing import Any, TypeVar
 
 import numba
@@ -16,6 +17,8 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads the BLAS that the loops call, so that threadpoolctl finds it)
 import torch
 from threadpoolctl import ThreadpoolController
+
+from ._undo import uninterrupted
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,6 +33,18 @@ def jit(loop: Loop) -> Loop:
         return numba.njit(cache=True, **options)(loop)
     except RuntimeError:  # no folder to cache in, as in a read-only container
         return numba.njit(**options)(loop)
+
+
+def uncompiled(function: Loop) -> Loop:
+    """Make a call a graph break for `torch.compile`, which cannot trace work whose tiles depend on the values."""
+    disabled = torch._disable_dynamo(function)  # unlike torch.compiler.disable, it imports nothing until it is called
+
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        # The compiler takes a second to import, and cannot be running unless something has done that.
+        return (disabled if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
+
+    return call  # type: ignore[return-value]
 
 
 def applies(tensor: torch.Tensor) -> bool:
@@ -77,7 +92,16 @@ def parallel_map(work: Callable[[Item], Result], items: Iterable[Item]) -> list[
     with single_threaded_blas():
         if threads == 1 or len(items) < 2:
             return [work(item) for item in items]
-        return list(_pool(threads, os.getpid()).map(work, items))
+        pool, futures = _pool(threads, os.getpid()), list[Future[Result]]()
+        try:
+            with uninterrupted():
+                futures += [pool.submit(work, item) for item in items]
+            return [future.result() for future in futures]
+        except BaseException:
+            # A loop that ran on would write to sums that the caller is about to put back.
+            with uninterrupted():
+                wait([future for future in futures if not future.cancel()])
+            raise
 
 
 def parallel_ranges(work: Callable[[int, int], object], costs: np.ndarray) -> None:

@@ -4,6 +4,7 @@ import copy
 import gc
 import io
 import pickle
+import warnings
 import weakref
 
 import numpy as np
@@ -12,6 +13,7 @@ import torch
 
 import gpytorch_localgrid as lg
 
+from .interrupts import beside, interrupted
 from .reference import BATCH, STREAMED, assert_alike, tensor, uniform
 
 SAME = (1e-7, 1e-7)
@@ -23,6 +25,7 @@ class MapContract:
     dims = 2
     span = 6.0
     elsewhere = SAME  # how far a measurement far away may move the answers
+    new_ground = 6.0  # how far beyond the mapped area it can take measurements in these tests
     joint = True  # whether its posterior has a joint covariance
 
     def build(self):
@@ -161,12 +164,75 @@ class MapContract:
         gp, (x, y) = self.mapped(), self.survey(count)
         x.requires_grad_()
         y = y + 0 * x[:, 0].mean()
-        gp.update(x, y)
+        with pytest.warns(UserWarning, match="wrong sign"):
+            gp.update(x, y)
         assert not gp(x.detach()).mean.requires_grad
         references = weakref.ref(x), weakref.ref(y)
         del x, y
         gc.collect()
         assert [reference() for reference in references] == [None, None]
+
+    def test_a_dropped_gradient_warns_once_at_the_line_that_drops_it(self):
+        gp, (x, y) = self.mapped(5), self.survey(1)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            with torch.no_grad():
+                gp.update(x, y.requires_grad_())
+            assert not caught
+            gp.update(x, y).update(x, y)
+        assert [(each.category, each.filename) for each in caught] == [(UserWarning, __file__)]
+
+    @pytest.mark.parametrize("change", ["point", "new point", "batch", "merge", "load", "query"])
+    def test_ctrl_c_leaves_the_map_as_before_or_as_after(self, change, queries):
+        base, (x, _) = self.mapped(20), self.survey(12)
+        x[-1] += self.new_ground
+        y, queries = self.raised(x), torch.cat([queries[:2], x[:1], x[-1:]])
+        other = self.build().update(x, y)
+        state = other.state_dict()
+        changes = {
+            "point": lambda gp: gp.update(x[:1], y[:1]),
+            "new point": lambda gp: gp.update(x[-1:], y[-1:]),
+            "batch": lambda gp: gp.update(x, y),
+            "merge": lambda gp: gp.merge(other),
+            "load": lambda gp: gp.load_state_dict(state),
+            "query": lambda gp: gp(queries).variance,
+        }
+        if change != "query":
+            base(queries)
+        after = copy.deepcopy(base)
+        changes[change](after)
+        expected = {gp.num_points: (gp, gp(queries)) for gp in (copy.deepcopy(base), after)}
+        for gp in interrupted(lambda: copy.deepcopy(base), changes[change]):
+            like, answer = expected[gp.num_points]
+            assert_alike(gp, lambda _: answer, queries, (0.02, 1e-6))  # noqa: B023
+            assert gp.bounds.equal(like.bounds)
+            assert gp.nbytes == like.nbytes
+
+    def test_one_thread_updates_while_others_ask_and_copy(self, queries):
+        gp, alone, (x, y) = self.mapped(0), self.mapped(0), self.survey(24)
+
+        def stream(gp):
+            for rows in torch.arange(len(x)).split([1] * 6 + [12] + [1] * 6):
+                gp.update(x[rows], y[rows])
+
+        def ask():
+            for at in (queries[:1], queries[:3]):
+                assert (gp(at).variance > 0).all()
+
+        beside(lambda: stream(gp), ask, lambda: pickle.loads(pickle.dumps(gp)))
+        stream(alone)
+        assert gp.num_points == len(x)
+        assert_alike(gp, alone, queries, STREAMED)
+
+    def test_a_query_runs_under_torch_compile(self, queries):
+        def total(at):
+            posterior = gp(2 * at)
+            return (posterior.mean + posterior.stddev).sum()
+
+        gp, at = self.mapped(30), (queries[:5] / 2).requires_grad_()
+        torch.compiler.reset()
+        found, expected = torch.compile(total, backend="eager")(at), total(at)
+        torch.testing.assert_close(found, expected)
+        torch.testing.assert_close(*(torch.autograd.grad(each, at) for each in (found, expected)))
 
     def test_size_does_not_follow_the_number_of_points(self):
         gp = self.mapped(2000)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..models.base_map import BaseMap
 from ..models.coupled.coupled_map import CoupledMap
+from ..models.guards import Lock, exclusive
 from ..models.hyperparameters import float64_copy, measurement_noise
 from ..models.posterior import posterior
 from .observations import Observations, common_batch, read_noise, read_points, read_values
@@ -78,6 +79,11 @@ class MapModel(Model, FantasizeMixin):
         """The distribution of `posterior`, which some acquisition functions ask for by calling the model."""
         return self.posterior(X).distribution
 
+    @property
+    def _lock(self) -> Lock:
+        return self.gp._lock
+
+    @exclusive
     def posterior(
         self,
         X: Tensor,
@@ -110,7 +116,7 @@ class MapModel(Model, FantasizeMixin):
             readings = [NoisyReading(reading, noise[..., k].flatten()) for k, reading in enumerate(readings)]
             tracked = tracked or noise.requires_grad
         mean = mean[..., chosen if len(chosen) > 1 else chosen[0]]
-        result = GPyTorchPosterior(posterior(mean, [readings[output] for output in chosen], tracked))
+        result = GPyTorchPosterior(posterior(mean, [readings[output] for output in chosen], tracked, self._lock))
         return result if posterior_transform is None else posterior_transform(posterior=result, X=X)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _undo
 from .._errors import MapSizeError, format_bytes
 from .basis import WORKSPACE
 from .blocks import block, window_block
@@ -19,7 +20,7 @@ from .index import TileIndex
 from .product import InformationProduct, coupled_offsets
 from .store import InformationStore
 from .tile_pairs import TilePairs
-from .tiles import TileArray
+from .tiles import TileArray, keep_rows
 
 _MOST_BOX_NODES = 2**17
 _TILES_AT_ONCE = 4096
@@ -77,7 +78,8 @@ class CoupledStore(InformationStore):
     def add_independent(self, points: Tensor, precision: Tensor, values: Tensor) -> np.ndarray:
         """Add (n, outputs, sides) values at points in lattice coordinates, and return the tiles that hold them."""
         groups, weighted = group_by_tile(points), precision[:, None, None] * values
-        self.held = None
+        self.keep_totals()
+        self.keep_around(groups.tiles)
         self.allocate(groups.tiles, *groups.bounds())
         near = on_device(np.unique(self.information.index.around(groups.tiles, self.neighbours)), points)
         before = self._covered_in(near)
@@ -114,17 +116,25 @@ class CoupledStore(InformationStore):
         return SharedErrors(pairs, vectors, seen.flatten(0, 1).T @ seen.flatten(0, 1))
 
     def begin_trial(self, errors: SharedErrors) -> None:
+        self.keep_totals()
         self.pairs.append(errors.pairs)
         self._shift(errors, -1)
 
     def end_trial(self, errors: SharedErrors, keep: bool) -> None:
+        self.keep_totals()
         pairs = self.pairs.pop()
         if not keep:
             self._shift(errors, 1)
         elif len(self.pairs[0]):
-            self.pairs[0].add_blocks(pairs.index.members, pairs.blocks)
+            self.pairs[0].merge(pairs)
         else:
             self.pairs[0] = pairs
+
+    def keep_totals(self) -> None:
+        """Before any change: drop the held factor, and note how to undo the change to all but the tiles."""
+        self.held = None
+        _undo.keep(vars(self), self.pairs)
+        _undo.on_failure(self.squares.copy_, self.squares.clone())
 
     def product(self, tiles: np.ndarray, index: TileIndex) -> Callable[[Tensor], Tensor]:
         """V -> the rows of A V on these tiles, for (slots, nodes of a tile, p) laid out by `index`."""
@@ -183,9 +193,11 @@ class CoupledStore(InformationStore):
         return matrix
 
     def _shift(self, errors: SharedErrors, sign: int) -> None:
-        slots = on_device(self.nodes.index.find(errors.vectors.index.members), self.squares)
-        self.vector[slots] += sign * errors.vectors.rows.unflatten(1, (self.basis.sides, -1)).mT
-        self.held = None
+        slots = self.nodes.index.find(errors.vectors.index.members)
+        keep_rows(self.nodes, slots)
+        self.vector[on_device(slots, self.squares)] += (
+            sign * errors.vectors.rows.unflatten(1, (self.basis.sides, -1)).mT
+        )
         self.squares += sign * errors.squares
 
     def _boxes(self, points: Tensor, factor: Tensor) -> Iterator[tuple[Tensor, np.ndarray, int]]:

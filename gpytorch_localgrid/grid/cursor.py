@@ -8,11 +8,12 @@ import math
 
 import numpy as np
 
+from .. import _undo
 from .._compiled import jit
 from .footprint import Footprint
 from .gaussian import CUT, GaussianBasis
 from .store import InformationStore
-from .tiles import TileArray
+from .tiles import TileArray, put_rows
 
 Tile = tuple[int, ...]
 
@@ -43,6 +44,15 @@ class Cursor:
         )
         self._shape = np.array([basis.height, *basis.function.rates])
         self.complete = self._squares.min() >= 0 and self._weights.min() >= 0
+        self._written = [
+            (array, array.data.numpy(), array.locate(tiles, footprint)[0])
+            for array, footprint in ((store.information, basis.information_footprint), (store.nodes, basis.support))
+        ]
+
+    def keep(self) -> None:
+        """Note how to undo a measurement that `visit` is about to add."""
+        for array, data, slots in self._written:
+            _undo.on_failure(put_rows, array, slots, data.take(slots, 0))
 
     def visit(self, point: np.ndarray, precision: float = 0.0, value: float = 0.0) -> float:
         """The field at the point, for the stored weights. With a precision, also add a measurement there."""

@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _undo
 from .basis import VECTOR, WEIGHTS, WORKSPACE, Basis
 from .footprint import box, on_device, padded_tile
 from .groups import Groups, group_by_tile
 from .index import TileIndex
-from .tiles import TileArray
+from .tiles import TileArray, keep_rows
 
 
 class InformationStore:
@@ -48,6 +49,7 @@ class InformationStore:
     def add(self, groups: Groups, precision: Tensor, weighted: Tensor) -> None:
         """Add measurements, sorted like `groups`; `weighted` is precision times value."""
         basis = self.basis
+        self.keep_around(groups.tiles)
         self.allocate(groups.tiles, *groups.bounds())
         step = max(1, WORKSPACE // 4 // len(basis.information_footprint))
         for first in range(0, len(groups.tiles), step):
@@ -59,8 +61,23 @@ class InformationStore:
     def allocate(self, tiles: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
         """Make room for points between these local bounds in each tile."""
         for array, reach in self._reaches():
+            keep_rows(array)
             for missing in array.absent_near(tiles, low, high, reach):
                 array.allocate(missing)
+
+    def keep_around(self, tiles: np.ndarray) -> None:
+        """Note how to undo what measurements in these tiles are about to add."""
+        footprints = self.basis.information_footprint, self.basis.vector_footprint
+        for array, footprint in zip((self.information, self.nodes), footprints, strict=True):
+            step = WORKSPACE // len(footprint.tiles)
+            for first in range(0, len(tiles) if len(array) else 1, step):
+                keep_rows(array, array.locate(tiles[first : first + step], footprint))
+
+    def keep_shared(self, other: "InformationStore") -> None:
+        """Note how to undo adding the other store's tiles to this one."""
+        _undo.keep(vars(self))
+        for mine, theirs in (self.information, other.information), (self.nodes, other.nodes):
+            keep_rows(mine, mine.index.find(theirs.index.members))
 
     def growth(self, x: Tensor, extent: np.ndarray, allowance: float) -> float:
         """The bytes that points in the user's units, with this extent per axis, would add.

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .footprint import TILE_SIDE, flatten, on_device
 from .index import TileIndex
+from .tiles import keep_rows
 
 # Products below this share of the greatest are dropped. That is below the prior up to 10^8 times its precision.
 _NEGLIGIBLE = 1e-9
@@ -48,6 +49,10 @@ class TilePairs:
             self.data = grown
         self._offsets.insert(keys[:, self.dims :])
         self.data.index_add_(0, on_device(self.index.insert(keys), self.data), blocks.to(self.data.device))
+
+    def merge(self, other: "TilePairs") -> None:
+        keep_rows(self, self.index.find(other.index.members))
+        self.add_blocks(other.index.members, other.blocks)
 
     def add_outer_product(self, tiles: np.ndarray, factor: Tensor) -> None:
         """Add U U^T, for U given as (tiles, nodes of a tile, rank) on tiles in lexicographic order."""

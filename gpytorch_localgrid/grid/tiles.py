@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _compiled
+from .. import _compiled, _undo
 from .footprint import TILE_SIDE, Footprint, flatten, on_device, padded_tile
 from .index import TileIndex
 
@@ -83,6 +84,38 @@ class TileArray:
             self.data = self.data.to(device)
 
 
+class Indexed(Protocol):
+    """An array whose rows are the slots of an index."""
+
+    index: TileIndex
+    data: Tensor
+
+
+def keep_rows(array: Indexed, slots: np.ndarray | None = None) -> None:
+    """Before writing to these slots or adding tiles: note how to undo that. Each row is copied once per transaction."""
+    if not _undo.active():
+        return
+    if id(array) not in (saved := _undo.saved_parts()):
+        saved[id(array)] = len(array.index), set[int]()
+        _undo.on_failure(_drop_tiles_after, array, len(array.index))
+    count, copied = saved[id(array)]
+    if slots is not None and (new := set(np.unique(slots[(slots > 0) & (slots <= count)]).tolist()) - copied):
+        rows = on_device(np.array(sorted(new)), array.data)
+        _undo.on_failure(put_rows, array, rows, array.data[rows])
+        copied |= new
+
+
+def put_rows(array: Indexed, slots: Tensor | np.ndarray, rows: Tensor | np.ndarray) -> None:
+    """`array.data` is looked up now, since it is replaced when the array grows."""
+    device = array.data.device
+    array.data[torch.as_tensor(slots, device=device)] = torch.as_tensor(rows, device=device)
+
+
+def _drop_tiles_after(array: Indexed, count: int) -> None:
+    array.data[0] = array.data[count + 1 : len(array.index) + 1] = 0
+    array.index = TileIndex.of(array.index.members[:count])
+
+
 def _zeros(rows: int, columns: int, device: torch.device) -> Tensor:
     # A tensor made under inference_mode could not be updated outside it.
     with torch.inference_mode(False):
@@ -104,8 +137,8 @@ def scatter_add(data: Tensor, table: np.ndarray, footprint: Footprint, values: T
     if _compiled.applies(data):
         _scatter_add(data.numpy(), table, footprint.which, footprint.column, values.numpy())
     else:
-        data.view(-1).index_add_(0, addresses(table, footprint, data.shape[1], data).flatten(), values.flatten())
-        data[0] = 0
+        places = addresses(table, footprint, data.shape[1], data)
+        data.view(-1).index_add_(0, places.flatten(), values.flatten().where(places.flatten() >= data.shape[1], 0))
 
 
 @_compiled.jit

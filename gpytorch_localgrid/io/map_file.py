@@ -84,11 +84,12 @@ def save(gp: BaseMap[Any] | MagneticSLAM, path: str | os.PathLike[str]) -> None:
         OSError: the file could not be written. An existing one is left as it was.
     """
     _type_name(gp)
-    settings, tensors = gp._state()
-    model = describe(gp, settings)
-    arrays = {name: tensor.cpu().contiguous().numpy() for name, tensor in tensors.items()}
-    entries = header(model, _checksum(model, arrays))
-    with replacing(path) as temporary:
+    # The tensors are views of the map's own, so no other thread may change it until they are written.
+    with replacing(path) as temporary, gp._lock:
+        settings, tensors = gp._state()
+        model = describe(gp, settings)
+        arrays = {name: tensor.cpu().contiguous().numpy() for name, tensor in tensors.items()}
+        entries = header(model, _checksum(model, arrays))
         if is_stream(temporary):  # save_file would rename a file over it
             temporary.write_bytes(safetensors.numpy.save(arrays, entries))
             return

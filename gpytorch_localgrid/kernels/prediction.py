@@ -15,6 +15,7 @@ from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrateg
 from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
+from .._compiled import uncompiled
 from ..models.base_map import BaseMap
 from ..operators.lazy_covariance import LazyCovariance
 from ..operators.log_prob import direct_form, our_kernel_in, refusal
@@ -41,8 +42,10 @@ class MapPredictionStrategy(DefaultPredictionStrategy):
         self._maps: np.ndarray | None = None
         self._values = self._watched()
 
+    @uncompiled
     def exact_prediction(self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any) -> tuple[Tensor, Any]:
         self._check_usable(test_test_covar)
+        self._follow(test_train_covar.x2, self.train_labels - _training_part(test_mean, self.num_train))
         maps, x = self._built(), test_test_covar.x1
         batch = torch.broadcast_shapes(maps.shape, x.shape[:-2])
         x = x.expand(*batch, -1, -1)
@@ -61,6 +64,7 @@ class MapPredictionStrategy(DefaultPredictionStrategy):
         covariance = parts[0] if len(parts) == 1 else LazyCovariance(mean, source=_Batch(mean.shape, indices, parts))
         return test_mean + mean, covariance
 
+    @uncompiled
     def get_fantasy_strategy(
         self, inputs: Any, targets: Tensor, full_inputs: Any, full_targets: Tensor, full_output: Any, **kwargs: Any
     ) -> "MapPredictionStrategy":
@@ -72,6 +76,8 @@ class MapPredictionStrategy(DefaultPredictionStrategy):
         likelihood = self.likelihood.get_fantasy_likelihood(**kwargs)
         strategy = MapPredictionStrategy(full_inputs, full_output, full_targets, likelihood)
         self._check_unchanged(strategy._covariance)
+        old = slice(self.num_train)
+        self._follow(strategy._covariance.x1[..., old, :], strategy._errors[..., old])
         if self._maps is not None:
             parents = np.broadcast_to(self._maps, strategy._covariance.batch_shape)
             strategy._maps = np.empty(parents.shape, object)
@@ -79,6 +85,14 @@ class MapPredictionStrategy(DefaultPredictionStrategy):
                 strategy._maps[index] = copy.deepcopy(parents[index])
                 _update(strategy._maps[index], entry, strategy._errors[index], self.num_train)
         return strategy
+
+    def _follow(self, x: Tensor, errors: Tensor) -> None:
+        """Drop the maps if the training data's features or prior means are no longer those that they were made of."""
+        old = self._covariance
+        x, errors = _unbroadcast(x.detach(), old.x1), _unbroadcast(errors.detach(), self._errors)
+        if not (_within_rounding(x, old.x1) and _within_rounding(errors, self._errors, self.train_labels)):
+            self._covariance = type(old)(x, x, old.parameters, old.noise, **old._kwargs)
+            self._errors, self._maps = errors, None
 
     def _built(self) -> np.ndarray:
         if self._maps is None:
@@ -109,10 +123,32 @@ class MapPredictionStrategy(DefaultPredictionStrategy):
             )
 
     def _watched(self) -> Tensor:
-        """The noise, and the prior mean, which is a view of the parameter if it is constant."""
+        """The noise."""
         fixed = [part.noise for part in self.likelihood.modules() if isinstance(part, FixedGaussianNoise)]
-        parts = (*self.likelihood.parameters(), *fixed, self.train_prior_dist.loc[..., :1])
-        return torch.cat([part.detach().flatten() for part in parts])
+        return torch.cat([part.detach().flatten() for part in (*self.likelihood.parameters(), *fixed)])
+
+
+def _training_part(test_mean: Tensor, count: int) -> Tensor:
+    """The present prior mean of the training data.
+
+    An `ExactGP` works it out on every call, and passes on only a view of the queries' part, which lies behind it.
+    """
+    start = test_mean.storage_offset() - count * test_mean.stride(-1)
+    return test_mean.detach().as_strided((*test_mean.shape[:-1], count), test_mean.stride(), start)
+
+
+def _unbroadcast(values: Tensor, like: Tensor) -> Tensor:
+    """In the shape of `like`, without the copies that a batch of queries or fantasies has added."""
+    values = values.expand(torch.broadcast_shapes(values.shape, like.shape))
+    return values[(0,) * (values.dim() - like.dim()) + tuple(map(slice, like.shape))].to(like)
+
+
+def _within_rounding(new: Tensor, old: Tensor, source: Tensor | None = None) -> bool:
+    """A network rounds differently with the size of its batch. `source` is what the values were worked out from."""
+    if new.equal(old):
+        return True
+    size = float((old if source is None else source).detach().nan_to_num().abs().max())
+    return torch.allclose(new, old, rtol=0, atol=16 * torch.finfo(old.dtype).eps * size, equal_nan=True)
 
 
 def _warning_on_backward(covariance: PointCovariance) -> Tensor:
@@ -160,6 +196,7 @@ def guard_choice_of_strategy() -> None:
     """GPyTorch asks only the outermost kernel for its strategy, and a sum of kernels answers with the dense one."""
     original = exact_gp.prediction_strategy
 
+    @uncompiled
     @functools.wraps(original)
     def choose(train_inputs: Any, train_prior_dist: MultivariateNormal, train_labels: Tensor, likelihood: Any) -> Any:
         prior = train_prior_dist.lazy_covariance_matrix

@@ -10,6 +10,7 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from .._compiled import uncompiled
 from ..operators.log_prob import our_kernel_in
 from .point_covariance import PointCovariance
 from .prediction import MapPredictionStrategy, guard_choice_of_strategy
@@ -69,6 +70,7 @@ class WrapperKernel(Kernel):
         """That of the base kernel."""
         return self.base_kernel.is_stationary
 
+    @uncompiled
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:

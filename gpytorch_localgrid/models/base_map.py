@@ -11,8 +11,11 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor, nn
 
+from .. import _undo
+from .._errors import warn
 from . import coordinate_systems, hyperparameters, inputs, stored
 from .coordinate_systems import COORDINATES, FRAME
+from .guards import atomic, exclusive
 from .hyperparameters import Modules
 from .lasting import LastingModule
 from .map_content import MapContent
@@ -24,8 +27,10 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
     """What all maps share: the GPyTorch modules, the counts, and the way through `state_dict`."""
 
     _state_keys: frozenset[str]  # those of its settings, which tell one kind of map from another
+    _changing = ("_content",)
     _takes_active_dims = False
     _takes_pose_errors = False
+    _warned = False  # of measurements that require gradients
 
     def __init__(
         self,
@@ -49,16 +54,19 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
         self.register_load_state_dict_post_hook(_restore_content)
 
     @property
+    @exclusive
     def num_points(self) -> int:
         """The number of measurements taken."""
         return self._content.count if self._content else 0
 
     @property
+    @exclusive
     def num_skipped(self) -> int:
         """The number of rows left out under `skip_invalid=True`."""
         return self._skipped
 
     @property
+    @exclusive
     def bounds(self) -> Tensor | None:
         """The least and the greatest coordinates measured, (2, d) in float64; None without data."""
         content = self._content
@@ -67,6 +75,7 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
         return torch.tensor([content.low, content.high], dtype=torch.float64, device=content.device)
 
     @property
+    @exclusive
     def nbytes(self) -> int:
         """The bytes of the map's statistics, which are about those of its file."""
         return self._content.nbytes if self._content else 0
@@ -80,6 +89,7 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
     @abstractmethod
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Self: ...
 
+    @atomic
     def reset(self) -> Self:
         """Forget all measurements, so that the hyperparameters can change. The options and `metadata` stay.
 
@@ -93,6 +103,7 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
         """The posterior at x. See `forward`."""
         return self.forward(x)
 
+    @exclusive
     def get_extra_state(self) -> dict[str, Any]:
         """PyTorch's hook, by which `state_dict` holds a copy of the map besides the hyperparameters."""
         settings, tensors = self._state()
@@ -122,6 +133,7 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
         settings, tensors = self._own_state()
         return settings | {"skipped": self._skipped, "metadata": copy.deepcopy(self.metadata)}, tensors
 
+    @atomic
     def _restore(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         stored.whole(settings["skipped"], "number of skipped rows")
         stored.check_metadata(settings["metadata"])
@@ -132,12 +144,35 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
         self._restore_own(settings, tensors)
         self._skipped, self.metadata = settings["skipped"], copy.deepcopy(settings["metadata"])
 
+    @atomic
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """The statistics follow a change of device, but stay float64."""
+        if self._content:
+            _undo.on_failure(self._move_back, self._content.device, self._parameter_device())
         super()._apply(fn, recurse)
         if self._content:
             self._content.move(fn(torch.zeros(0, device=self._content.device)).device)
         return self
+
+    def _move_back(self, device: torch.device, parameter_device: torch.device) -> None:
+        """After a move that stopped midway, as when the other device runs out of memory."""
+        assert self._content
+        super()._apply(lambda tensor: tensor.to(parameter_device))
+        self._content.fixed.move(device)
+        self._content.move(device)
+
+    def _warn_if_tracked(self, *data: Any) -> None:
+        """Once per map. The sums hold no graph, so a loss on later queries gets only a part of its gradient."""
+        for values in data:
+            if isinstance(values, Tensor) and values.requires_grad and torch.is_grad_enabled() and not self._warned:
+                warn(
+                    "These measurements require gradients, but a map keeps no graph, so none will reach them. If one "
+                    "network makes both the measurements and the queries, its gradient is incomplete and can have the "
+                    "wrong sign. To train it, use an ExactGP with a LocalGridKernel on the marginal likelihood. "
+                    "Otherwise pass them with .detach(), or update under torch.no_grad().",
+                    UserWarning,
+                )
+                self._warned = True
 
     def _gp_modules(self) -> Modules:
         return self.covar_module, self.likelihood, self.mean_module
@@ -190,6 +225,7 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
 
     def _note_merged(self, other: "BaseMap[Any]") -> Self:
         """The last step of a merge."""
+        _undo.keep(self.metadata)
         self._skipped += other._skipped
         for key in (COORDINATES, FRAME):
             if other._content and other.metadata.get(key) and not self.metadata.get(key):
@@ -209,6 +245,7 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
         return x, points, low, high
 
 
+@exclusive
 def _restore_content(gp: nn.Module, incompatible_keys: object) -> None:
     assert isinstance(gp, BaseMap)
     if gp._incoming is None:
@@ -223,7 +260,7 @@ def _restore_content(gp: nn.Module, incompatible_keys: object) -> None:
             theirs = state["kernel"] or "no options"
             raise ValueError(f"The stored map was built with another kernel, of {theirs}, not {own or 'none'}.")
         gp._restore(state["settings"], state["tensors"])
-    except ValueError:
+    except BaseException:
         for tensor, old in before:
             tensor.data.copy_(old)
         raise

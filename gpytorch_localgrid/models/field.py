@@ -1,15 +1,14 @@
 """One scalar field with a zero prior mean: a basis, its store and its solver, put together."""
 
 import math
-import warnings
 from operator import truediv
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _compiled
-from .._errors import AccuracyWarning
+from .. import _compiled, _undo
+from .._errors import warn
 from ..grid import gaussian, interpolating
 from ..grid.basis import UNIT, Basis, lattice_steps
 from ..grid.footprint import on_device
@@ -80,7 +79,7 @@ class Field:
             for point, value, variance in zip(x.tolist(), y.tolist(), noise.tolist(), strict=True):
                 self.add_point(point, value - offset, variance)
             return
-        self._readings.detach()
+        self._before_change()
         if noise.min() < self._least_noise:
             noise, self.unresolved = noise.clamp(min=self._least_noise), True
         for points, values, variances in zip(x.split(_CHUNK), y.split(_CHUNK), noise.split(_CHUNK), strict=True):
@@ -95,7 +94,7 @@ class Field:
     def add_point(self, x: list[float], value: float, noise: float) -> None:
         """`add` for one point, where there is a `tracker`."""
         assert isinstance(self.solver, TrackingSolver)
-        self._readings.detach()
+        self._before_change()
         point = list(map(truediv, x, self._steps))
         if noise < self._least_noise:
             noise, self.unresolved = self._least_noise, True
@@ -106,8 +105,10 @@ class Field:
 
     def merge(self, other: "Field", offset: float) -> None:
         """Add another field's sums. Its prior mean is higher than this one's by `offset`."""
-        self._readings.detach()
+        self._before_change()
         mine, theirs = self.store, other.store
+        _undo.on_failure(self.solver.recover, ())
+        mine.keep_shared(theirs)
         rows = theirs.nodes.rows
         if offset:
             rows, size = rows.clone(), theirs.nodes.tile_size
@@ -181,6 +182,10 @@ class Field:
             return gaussian.GaussianBasis(profile, steps)
         return interpolating.InterpolatingBasis(profile, steps)
 
+    def _before_change(self) -> None:
+        self._readings.detach()
+        _undo.keep(vars(self))
+
     def _settle_for(self, points: Tensor) -> None:
         self.settle()
 
@@ -227,19 +232,17 @@ def restore_store(store: InformationStore, state: dict[str, Tensor]) -> None:
     store.jitter = stored.number(stored.tensor(state, "jitter", 1).item(), "jitter", 1e-300, 1)
 
 
-def warn_unresolved(basis: Basis, stacklevel: int = 4) -> None:
+def warn_unresolved(basis: Basis) -> None:
     spacing = basis.spacing
     finer = ", or build the map with its spacing set to "
     if basis.white:
         finer = f"{finer}{spacing - 0.1:.2g}" if spacing > 0.47 else ""
     else:
         finer += f"{spacing / 2:.2g}, which takes longer"
-    warnings.warn(
+    warn(
         f"Somewhere the data are denser or more precise than a lattice of spacing {spacing:.2g} lengthscales resolves. "
         f"There the answers may differ from the exact GP's by over a tenth of their standard deviation. "
-        f"Check that their noise is realistic{finer}.",
-        AccuracyWarning,
-        stacklevel=stacklevel,
+        f"Check that their noise is realistic{finer}."
     )
 
 

@@ -61,7 +61,7 @@ def differences(one: nn.Module, other: nn.Module) -> list[str]:
             (type(part), _active_dims(part), *(getattr(part, option, None) for option in OPTIONS)) for part in parts
         ]
 
-    before, after = natural_values(one), natural_values(other)
+    before, after = (natural_values(root) | _buffers(root) for root in (one, other))
     shapes = [{name: value.shape for name, value in values.items()} for values in (before, after)]
     if structure(one) != structure(other) or shapes[0] != shapes[1]:
         return [f"the kind of {type(one).__name__} ({_outline(one)} and {_outline(other)})"]
@@ -70,6 +70,17 @@ def differences(one: nn.Module, other: nn.Module) -> list[str]:
         for name, value in before.items()
         if not torch.allclose(value.cpu(), after[name].cpu(), rtol=2e-6, atol=0)
     ]
+
+
+def _buffers(root: nn.Module) -> dict[str, Tensor]:
+    """Those that shape its output, such as a network's batch statistics."""
+    ignored = (gpytorch.constraints.Interval, gpytorch.priors.Prior)
+    return {
+        f"{path}.{name}".lstrip("."): buffer.double()
+        for path, owner in root.named_modules(remove_duplicate=False)
+        if not isinstance(owner, ignored)
+        for name, buffer in owner.named_buffers(recurse=False)
+    }
 
 
 def _outline(module: nn.Module) -> str:

@@ -1,7 +1,6 @@
 """Turn what users pass into float64 tensors of a known shape, or say what is wrong with it."""
 
 import math
-import warnings
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from .._errors import LARGEST, AccuracyWarning
+from .._errors import LARGEST, warn
 
 _LEAST_NOISE = 1e-100
 
@@ -103,12 +102,10 @@ def column_ranges(values: Tensor) -> tuple[list[float], list[float]]:
 def warn_if_coarse(size: float, resolution: float, step: float) -> bool:
     """Whether coordinates of this size and relative precision are too coarse for nodes this far apart."""
     if coarse := resolution > 1e-10 and size * resolution > 0.02 * step:
-        warnings.warn(
+        warn(
             f"x came as float32 or less, which rounds coordinates near {size:.3g} to steps of about "
             f"{size * resolution:.1g}. That is coarse beside the lengthscale: keep them in float64 from the "
-            "start, or subtract a nearby origin.",
-            AccuracyWarning,
-            stacklevel=4,
+            "start, or subtract a nearby origin."
         )
     return coarse
 

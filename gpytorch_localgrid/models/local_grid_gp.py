@@ -16,6 +16,7 @@ from . import conversion, hyperparameters, inputs
 from .base_map import BaseMap, shaped_like
 from .content import Content
 from .field import warn_unresolved
+from .guards import atomic, atomic_merge, exclusive
 from .posterior import posterior
 from .readings import PriorReading
 
@@ -93,6 +94,7 @@ class LocalGridGP(BaseMap[Content]):
         parts = conversion.take_parts(model, on_features)
         return cls(parts.kernel, parts.likelihood, parts.mean, **options).update(parts.x, parts.y, parts.noise)
 
+    @atomic
     def update(self, x: Any, y: Any, noise: Any = None, *, skip_invalid: bool = False) -> Self:
         """Add measurements, one or millions. A batch that is refused leaves the map as it was.
 
@@ -111,6 +113,7 @@ class LocalGridGP(BaseMap[Content]):
             MapSizeError: the map would outgrow `memory_limit`.
             RuntimeError: a hyperparameter has changed since the first data.
         """
+        self._warn_if_tracked(x, y, noise)
         if self._update_point(x, y, noise):
             return self
         batch = self._read_batch(x, y, noise, skip_invalid)
@@ -122,6 +125,7 @@ class LocalGridGP(BaseMap[Content]):
             self._skipped += batch.skipped
         return self
 
+    @atomic_merge
     def merge(self, other: "LocalGridGP") -> Self:
         """Add another map's measurements, as if they had been given to this one. The other is left as it is.
 
@@ -149,6 +153,7 @@ class LocalGridGP(BaseMap[Content]):
         self._change(content, lambda: content.merge(theirs), 0)
         return self._note_merged(other)
 
+    @exclusive
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Self:
         """Solve the whole map to the batch tolerance now.
 
@@ -166,6 +171,7 @@ class LocalGridGP(BaseMap[Content]):
             field.solve(progress)
         return self
 
+    @exclusive
     def forward(self, x: Any) -> MultivariateNormal:
         """The posterior of the field. Call it as `gp(x)`.
 
@@ -189,20 +195,19 @@ class LocalGridGP(BaseMap[Content]):
         if content and (point := inputs.plain_point(x)) and content.tracks(point):
             readings = content.read_point(point)
             mean = readings[0].mean if len(readings) == 1 else torch.stack([reading.mean for reading in readings], 1)
-            return posterior(mean, readings, False)
+            return posterior(mean, readings, False, self._lock)
         x, points, low, high = self._read_queries(x)
         if content and len(points):
             content.warn_if_coarse(low, high, torch.finfo(x.dtype).eps, query=True)
             readings = [field.read(points) for field in content.fields]
             mean = content.with_prior_mean(points, [reading.mean for reading in readings])
-            return posterior(
-                shaped_like(mean, x, len(readings)), readings, points.requires_grad and torch.is_grad_enabled()
-            )
+            tracked = points.requires_grad and torch.is_grad_enabled()
+            return posterior(shaped_like(mean, x, len(readings)), readings, tracked, self._lock)
         outputs = self._shape()[1] or 1
         fixed = hyperparameters.Hyperparameters(*self._gp_modules(), outputs)
         priors = [PriorReading(KernelProfile(fixed.kernel, x.shape[-1], k).covariance, points) for k in range(outputs)]
         mean = hyperparameters.mean_values(fixed.mean, points).expand(-1, outputs) + priors[0].mean[:, None]
-        return posterior(shaped_like(mean, x, outputs), priors, mean.requires_grad)
+        return posterior(shaped_like(mean, x, outputs), priors, mean.requires_grad, self._lock)
 
     def _own_state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         content = self._checked_content()
@@ -217,6 +222,7 @@ class LocalGridGP(BaseMap[Content]):
         self._content = summary and Content.restored(modules, prediction, self._parameter_device(), summary, tensors)
         self._spacing, self._prediction = settings["spacing"], prediction
 
+    @exclusive
     def _settle(self, progress: Callable[[int, int], object] | None = None) -> None:
         """Do the outstanding work and no more, as the next query would."""
         content = self._checked_content()

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from .. import _undo
 from .hyperparameters import Hyperparameters
 
 
@@ -30,6 +31,7 @@ class MapContent(ABC):
     def move(self, device: torch.device) -> None: ...
 
     def count_in(self, count: int, low: Sequence[float], high: Sequence[float]) -> None:
+        _undo.keep(vars(self))
         self.count += count
         self.low, self.high = list(map(min, self.low, low)), list(map(max, self.high, high))
 

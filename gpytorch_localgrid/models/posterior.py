@@ -8,6 +8,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from torch import Tensor
 
 from ..operators.lazy_covariance import LazyCovariance
+from .guards import Lock, exclusive
 from .readings import Reading
 
 Readings = Sequence[Reading]
@@ -53,24 +54,31 @@ class _Covariances:
 
     Args:
         like: gives the shape, dtype and device.
+        lock: that of the map, whose sums the readings may still look at.
         entries: for a slice, its places among all the interleaved outputs at all the points.
     """
 
-    def __init__(self, readings: Readings, like: Tensor, tracked: bool, entries: Tensor | None = None) -> None:
+    def __init__(
+        self, readings: Readings, like: Tensor, tracked: bool, lock: Lock, entries: Tensor | None = None
+    ) -> None:
+        self._lock = lock
         self._readings, self._like, self._tracked, self._entries = readings, like, tracked, entries
         self._diagonal: Tensor | None = None
         self._dense: Tensor | None = None
 
+    @exclusive
     def diagonal(self) -> Tensor:
         if self._diagonal is None:
             self._diagonal = self._in_query_mode(self._variances)
         return self._diagonal
 
+    @exclusive
     def dense(self) -> Tensor:
         if self._dense is None:
             self._dense = self._in_query_mode(self._covariances)
         return self._dense
 
+    @exclusive
     def samples(self, count: int) -> Tensor | None:
         if self._like.dim() > 1:  # the entries of a batch are independent
             return None
@@ -79,7 +87,7 @@ class _Covariances:
             return torch.stack(parts, -1).flatten(1)[:, self._places()].to(self._like) if parts else None
 
     def subset(self, index: tuple[Any, ...]) -> "_Covariances":
-        return _Covariances(self._readings, self._like[index], self._tracked, self._places()[index])
+        return _Covariances(self._readings, self._like[index], self._tracked, self._lock, self._places()[index])
 
     def _places(self) -> Tensor:
         if self._entries is not None:
@@ -124,20 +132,22 @@ def _within_sets(reading: Reading, sets: Tensor) -> Tensor:
     return reading.variance()[sets][..., None] if size == 1 else reading.covariances(sets, size)
 
 
-def posterior(mean: Tensor, readings: Readings, tracked: bool) -> MultivariateNormal:
+def posterior(mean: Tensor, readings: Readings, tracked: bool, lock: Lock) -> MultivariateNormal:
     """`mean` is (..., n) for one reading and (..., n, outputs) for several."""
     if len(readings) == 1:
-        return MapNormal.deferred(mean, _Covariances(readings, mean, tracked))
+        return MapNormal.deferred(mean, _Covariances(readings, mean, tracked, lock))
     flat = mean.flatten(-2)
-    return MultitaskMapNormal(mean, LazyCovariance(flat, source=_Covariances(readings, flat, tracked)))
+    return MultitaskMapNormal(mean, LazyCovariance(flat, source=_Covariances(readings, flat, tracked, lock)))
 
 
-def interleaved_posterior(mean: Tensor, reading: Reading, outputs: int, tracked: bool) -> MultivariateNormal:
+def interleaved_posterior(
+    mean: Tensor, reading: Reading, outputs: int, tracked: bool, lock: Lock
+) -> MultivariateNormal:
     """For outputs that depend on each other, and so come from one reading."""
     if outputs == 1:
-        return posterior(mean, [reading], tracked)
+        return posterior(mean, [reading], tracked, lock)
     flat = mean.flatten(-2)
-    return MultitaskMapNormal(mean, LazyCovariance(flat, source=_Covariances([reading], flat, tracked)))
+    return MultitaskMapNormal(mean, LazyCovariance(flat, source=_Covariances([reading], flat, tracked, lock)))
 
 
 def readings_of(normal: MultivariateNormal) -> Readings:

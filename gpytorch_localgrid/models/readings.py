@@ -87,7 +87,8 @@ class WindowReading(BatchReading):
         return correlations * scale[:, :, None] * scale[:, None, :width]
 
     def detach(self) -> None:
-        self._store, self._held = _excerpt(self._store, self._tiles), None
+        if self._held:
+            self._store, self._held = _excerpt(self._store, self._tiles), None
 
 
 class PointReading(Reading):
@@ -113,7 +114,7 @@ class PointReading(Reading):
         return self.variance()[:, None]
 
     def detach(self) -> None:
-        if self._variance is not None:
+        if self._variance is not None or self._copy:
             return
         if self._solver.holds(self._point):  # then the answer is cheaper than a copy
             self.variance()

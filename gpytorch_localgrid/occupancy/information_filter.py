@@ -9,12 +9,13 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial, reduce
 from itertools import accumulate, pairwise, product
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .. import _compiled
+from .. import _compiled, _undo
 from .._errors import MapSizeError, format_bytes
 from . import information_loops
 from .latent_grid import CHUNK, Box, LatentGrid, box_at, row_products, sorted_chunks
@@ -47,10 +48,30 @@ class InformationFilter:
         add = partial(information_loops.add, self.vector, self.stencils) if _compiled.applies(x) else self._add_tiles
         at = grid.locate(x)
         starts = grid.starts(at)
+        self._keep_nodes(starts)
         for rows, _ in sorted_chunks(starts, grid.shape, CHUNK // max(grid.widths) ** 2):
             factors = grid.towards(at[rows], starts[rows], grid.widths)
             weights = grid.variance / (grid.unexplained(starts[rows], factors) + noise[rows])
             add(starts[rows], factors, weights * y[rows], weights * grid.variance)
+
+    def merge(self, other: "InformationFilter") -> None:
+        vector, stencils = other.vector.to(self.grid.device), other.stencils.to(self.grid.device)
+        # The sums are replaced and not added to, so that undoing the merge is putting the old ones back.
+        _undo.keep(vars(self))
+        with torch.inference_mode(False):
+            self.vector, self.stencils = self.vector + vector, self.stencils + stencils
+
+    def _keep_nodes(self, starts: Tensor) -> None:
+        """Note how to undo what is about to be added to the boxes of nodes that begin at these (n, d) places."""
+        low = starts.amin(0)
+        sizes = [last + width for last, width in zip((starts.amax(0) - low).tolist(), self.grid.widths, strict=True)]
+        reached = torch.zeros(sizes, dtype=torch.bool, device=starts.device)
+        reached[(starts - low).unbind(1)] = True
+        for axis, width in enumerate(self.grid.widths):
+            reached = reduce(torch.logical_or, (reached.roll(shift, axis) for shift in range(width)))
+        nodes: Any = (..., *(reached.nonzero() + low).unbind(1))
+        for sums in (self.vector, self.stencils):
+            _undo.on_failure(sums.__setitem__, nodes, sums[nodes])
 
     def _add_tiles(self, starts: Tensor, factors: list[Tensor], y: Tensor, weights: Tensor) -> None:
         grid, tile = self.grid, _TILE[self._dims]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from .. import _undo
 from ..grid.cursor import Tile
 from ..grid.footprint import rounded_tile
 from ..grid.groups import Groups
@@ -44,6 +45,7 @@ class StreamingSolver:
 
     def add(self, groups: Groups, precision: Tensor, values: Tensor, *, streamed: bool) -> None:
         self.release()
+        _undo.on_failure(self.recover, ())
         self.store.add(groups, precision, precision * values)
         if streamed:
             self._waiting.update(map(tuple, groups.tiles.tolist()))
@@ -54,6 +56,19 @@ class StreamingSolver:
         """Note that A or b changed in these slots of ``store.nodes``."""
         self.release()
         self._batched.update(slots)
+
+    def recover(self, moved: Iterable[Tile]) -> None:
+        """After a change was undone: forget the tiles that are gone, and solve again where the weights have `moved`."""
+        self.release()
+        nodes = self.store.nodes.index
+        self._batched = {slot for slot in self._batched if slot <= len(nodes)}
+        noted = list({*self._waiting, *self._due, *self.debt})
+        slots = nodes.find(np.array(noted, np.int64).reshape(-1, self.store.basis.dims))
+        gone = {tile for tile, slot in zip(noted, slots, strict=True) if not slot}
+        self._waiting, self._due = self._waiting - gone, self._due - gone
+        self.debt = {tile: debt for tile, debt in self.debt.items() if tile not in gone}
+        if moved:
+            self._batched.update(self._surroundings(moved).tolist())
 
     def release(self) -> None:
         """Drop the factorised windows."""

@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from .. import _undo
 from .._compiled import jit
 from ..grid.cursor import Cursor, Tile, addresses
 from ..grid.gaussian import GaussianBasis
@@ -52,8 +53,10 @@ class TrackingSolver(StreamingSolver):
 
     def add_point(self, point: list[float], precision: float, value: float) -> None:
         array, cursor = np.array(point), self._cursor_at(point)
+        _undo.on_failure(self.recover, [cursor.tile])
         if not cursor.complete:
             cursor = self._make_room(point)
+        cursor.keep()
         innovation, answered = value - cursor.visit(array, precision, value), False
         for tile, window in list(self._held.items()):
             own = tile == cursor.tile

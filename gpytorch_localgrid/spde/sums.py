@@ -7,6 +7,7 @@ part of the information matrix, of the information vector and of the measurement
 import torch
 from torch import Tensor
 
+from .. import _undo
 from .space import CHUNK, Space, lower_triangle
 
 _LEAST_WAITING = 256
@@ -30,7 +31,8 @@ class Sums:
         return cls(distinct, moments, vectors.shape[1])
 
     def add(self, other: "Sums") -> None:
-        self._parts.append(other.joined())
+        _undo.keep(vars(self))
+        self._parts = [*self._parts, other.joined()]
         self._waiting, self._loose = self._waiting + len(self._parts[-1][0]), self._loose + 1
         if self._waiting > max(_LEAST_WAITING, len(self._parts[0][0])):
             self.joined()

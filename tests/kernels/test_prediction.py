@@ -101,13 +101,49 @@ def test_copies_new_data_and_loaded_values_are_followed(queries):
 
 def test_a_changed_hyperparameter_is_never_answered_from_the_old_map(queries):
     ours, dense = pair(*survey())
-    for mine, theirs in zip(ours.parameters(), dense.parameters(), strict=True):
+    for (name, mine), theirs in zip(ours.named_parameters(), dense.parameters(), strict=True):
+        if name.startswith("mean"):
+            continue
         ours.eval()(queries)
         mine.data += 0.1
         theirs.data += 0.1
         with pytest.raises(RuntimeError, match=r"train\(\)"):
             ours(queries)
         assert_same_predictions(ours.train(), dense.train(), queries)
+
+
+@pytest.mark.parametrize("fantasy", [False, True])
+@pytest.mark.parametrize("changed", ["constant", "linear", "features"])
+def test_a_mean_or_network_changed_in_eval_mode_rebuilds_the_map(changed, fantasy, queries):
+    features = torch.nn.Linear(2, 2).double()
+    torch.nn.init.eye_(features.weight)
+    mean = None if changed == "constant" else gpytorch.means.LinearMean(2).double()
+    models, more = pair(*survey(150), mean=mean, features=features), survey(5)
+    with torch.inference_mode(not fantasy):
+        models[0].eval()(queries)
+    for model in models:
+        for parameter in (model.features if changed == "features" else model.mean_module).parameters():
+            parameter.data += 0.2
+    if fantasy:
+        with torch.no_grad():
+            models[1].eval()(queries)
+            models = [model.get_fantasy_model(*more) for model in models]
+    assert_same_predictions(*models, queries)
+    maps = models[0].prediction_strategy._maps
+    models[0](queries[:7].expand(3, -1, -1))
+    assert models[0].prediction_strategy._maps is maps
+
+
+def test_a_prediction_runs_under_torch_compile(queries):
+    model = pair(*survey(50))[0].eval()
+
+    def answer(at):
+        posterior = model(at)
+        return posterior.mean + posterior.stddev
+
+    torch.compiler.reset()
+    with torch.no_grad():
+        torch.testing.assert_close(torch.compile(answer, backend="eager")(queries), answer(queries))
 
 
 def test_a_changed_fixed_noise_is_noticed(queries):

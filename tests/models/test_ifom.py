@@ -216,20 +216,6 @@ def test_precise_labels_warn_with_a_tolerance_that_serves_them():
     assert ((finer(queries).mean - expected.mean).abs() / expected.variance.sqrt()).max() < 0.02
 
 
-def test_an_interrupted_update_leaves_no_stale_solution(monkeypatch):
-    gp = room(tolerance=1e-11).solve()
-    expected, add = answers(copy.deepcopy(gp).update(POINTS, [1, 0, 1, 0])), gp._statistics().add
-
-    def interrupted(*args):
-        add(*args)
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(gp._statistics(), "add", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        gp.update(POINTS, [1, 0, 1, 0])
-    close(answers(gp), expected)
-
-
 def test_a_long_axis_is_as_exact_as_a_short_one():
     x = torch.cat([scatter([[start], [start + 30]], 100) for start in (0, 140, 590, 1170)])
     gp = lg.IFOM(rbf(1.0), bounds=[[0], [1200]], resolution=1, tolerance=1e-13, halo=30).update(x, labels(x))

@@ -12,7 +12,7 @@ from ..reference import assert_alike, gaussian, rbf, tensor
 
 
 class TestPlane(MapContract):
-    span = 4.0
+    span, new_ground = 4.0, 0.0
     joint = False  # each variance comes from a block of its own
 
     def build(self, origin=0.0, **options):

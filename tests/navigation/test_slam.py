@@ -13,6 +13,7 @@ import gpytorch_localgrid as lg
 from gpytorch_localgrid.io.logs import read_log
 from gpytorch_localgrid.navigation.slam.simulation import EARTH_FIELD, laps
 
+from ..interrupts import interrupted
 from .walks import FIELD, STD, error, new_slam, walk
 
 SHORT = walk(laps(1, 1.2, 0.25))
@@ -112,6 +113,23 @@ def test_an_interrupted_run_and_a_refused_state_change_nothing():
         with pytest.raises(RuntimeError, match="raw_noise"):
             slam.load_state_dict(other)
         assert torch.equal(slam.run(*part).covariances, unbroken.run(*part).covariances)
+
+
+@pytest.mark.parametrize("options", [{"capacity": 16}, {"method": "window", "window": 1.5}])
+def test_ctrl_c_leaves_the_filter_as_before_or_as_after_the_step(options):
+    log, slam = walk(laps(2, 3.0, 0.5)).log, new_slam(**options)
+    steps = list(zip(zip(*log.increments(True), strict=True), log.readings[1:], strict=True))
+    for odometry, reading in steps[:-4]:
+        slam.step(odometry, reading)
+
+    def finished(slam):
+        for odometry, reading in steps[sum(slam.counts.values()) :]:
+            pose = slam.step(odometry, reading)
+        return pose.position, pose.covariance
+
+    expected = finished(copy.deepcopy(slam))
+    for stopped in interrupted(lambda: copy.deepcopy(slam), lambda slam: slam.step(*steps[-4])):
+        assert_close(finished(stopped), expected)
 
 
 def test_filters_made_or_copied_under_inference_mode_go_on_outside_it():

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import _undo
 from ...grid.basis import lattice_steps
 from ...grid.derivatives import DerivativeBasis, FlatBasis
 from ...grid.profile import KernelProfile
@@ -132,7 +133,7 @@ class CoupledContent(MapContent):
 
     def _close(self) -> None:
         if self.iteration:
-            self.iteration.close()
+            _undo.transaction(self.iteration.close)
 
     def _differences(self, other: "CoupledContent") -> list[str]:
         """The noise may differ: each measurement keeps its own."""

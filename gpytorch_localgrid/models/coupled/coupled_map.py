@@ -1,6 +1,5 @@
 """What the magnetic and the noisy-input maps share: readings whose numbers are tied to each other."""
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, Self
@@ -10,13 +9,14 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from ..._errors import AccuracyWarning
+from ..._errors import warn
 from ...grid.profile import KernelProfile
 from ...likelihoods.noisy_input import NoisyInputLikelihood
 from ...solvers.fixed_point import Convergence
 from .. import hyperparameters, inputs, lattice_checks, stored
 from ..base_map import BaseMap, shaped_like
 from ..field import warn_unresolved
+from ..guards import atomic_merge, exclusive
 from ..inputs import Batch, as_tensor
 from ..posterior import interleaved_posterior
 from ..readings import PriorReading, Reading
@@ -52,6 +52,7 @@ class CoupledMap(BaseMap[CoupledContent]):
         self.convergence: Convergence | None = None
         self._profile(self._shape()[0] or 1)
 
+    @atomic_merge
     def merge(self, other: Any) -> Self:
         """Add another map's measurements. The other keeps its answers.
 
@@ -78,9 +79,10 @@ class CoupledMap(BaseMap[CoupledContent]):
         self._content = content
         self._note_merged(other)
         if was_resolved and (field := content.outgrown()):
-            warn_unresolved(field.basis, stacklevel=3)
+            warn_unresolved(field.basis)
         return self
 
+    @exclusive
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Self:
         """Solve the whole map now.
 
@@ -99,6 +101,7 @@ class CoupledMap(BaseMap[CoupledContent]):
                 progress(done, len(fields))
         return self
 
+    @exclusive
     def forward(self, x: Any) -> MultivariateNormal:
         """The posterior of the field. Call it as `gp(x)`.
 
@@ -120,8 +123,11 @@ class CoupledMap(BaseMap[CoupledContent]):
         reading: Reading = CoupledReading(content, points) if len(points) else PriorReading(torch.sum, points)
         mean = reading.mean.reshape(-1, content.outputs) + hyperparameters.mean_values(content.fixed.mean, points)
         tracked = points.requires_grad and torch.is_grad_enabled()
-        return interleaved_posterior(shaped_like(mean, x, content.outputs), reading, content.outputs, tracked)
+        return interleaved_posterior(
+            shaped_like(mean, x, content.outputs), reading, content.outputs, tracked, self._lock
+        )
 
+    @exclusive
     def _jacobians(self, x: Any) -> Tensor:
         """Of the mean, (..., n, outputs, d)."""
         content, x, points = self._queried(x)
@@ -229,14 +235,12 @@ class CoupledMap(BaseMap[CoupledContent]):
 
     def _warn(self, content: CoupledContent, was_resolved: bool) -> None:
         if was_resolved and (field := content.outgrown()):
-            warn_unresolved(field.basis, stacklevel=6)
+            warn_unresolved(field.basis)
         if self.convergence and not self.convergence.converged:
-            warnings.warn(
+            warn(
                 f"The slopes that turn pose errors into noise did not settle in {self.convergence.iterations} "
                 f"iterations (the last moved them by {self.convergence.error:.2g} of their size). The readings are in "
-                "the map, with the last slopes. The errors may be too large beside the lengthscale for a linear model.",
-                AccuracyWarning,
-                stacklevel=5,
+                "the map, with the last slopes. The errors may be too large beside the lengthscale for a linear model."
             )
 
     def _own_state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:

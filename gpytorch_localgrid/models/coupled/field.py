@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import _undo
 from ...grid.coupled_store import CoupledStore
 from ...grid.derivatives import DerivativeBasis
 from ...grid.footprint import rounded_tile
@@ -76,6 +77,7 @@ class CoupledField:
 
     def add(self, x: Tensor, y: Tensor, precision: Tensor) -> None:
         """Independent measurements."""
+        self._before_change()
         if self._constant_std and not len(self.store.nodes):
             self.reference = y.cpu().median(0).values.tolist()
         tiles = self.store.add_independent(self.lattice_points(x), precision, self.sides(y))
@@ -83,18 +85,15 @@ class CoupledField:
         self._changed.insert(tiles)
         self._fresh += len(x)
 
-    def take_back(self, x: Tensor, y: Tensor, precision: Tensor) -> None:
-        """Undo `add`. Weights that no data reach any more would never be solved again, so they are cleared."""
-        self.add(x, y, -precision)
-        coupled.clear_inactive(self.store)
-        self._posterior = None
-
     def touch(self, x: Tensor) -> None:
         """Note that the sums have changed around these points."""
         self._changed.insert(group_by_tile(self.lattice_points(x)).tiles)
 
     def merge(self, other: "CoupledField") -> None:
         mine, theirs = self.store, other.store
+        self._before_change()
+        mine.keep_totals()
+        mine.keep_shared(theirs)
         if not len(mine.nodes):
             self.reference = list(other.reference)
         change = torch.eye(self.basis.sides, dtype=torch.float64, device=theirs.squares.device)
@@ -103,7 +102,7 @@ class CoupledField:
         rows = change.T @ theirs.nodes.rows.unflatten(1, (2, self.basis.sides, -1))
         mine.information.add_tiles(theirs.information.index.members, theirs.information.rows)
         mine.nodes.add_tiles(theirs.nodes.index.members, rows.flatten(1))
-        mine.pairs[0].add_blocks(theirs.pairs[0].index.members, theirs.pairs[0].blocks)
+        mine.pairs[0].merge(theirs.pairs[0])
         mine.squares += (change.T @ theirs.squares @ change).to(mine.squares.device)
         mine.jitter, self._posterior = max(mine.jitter, theirs.jitter), None
         mine.recount()
@@ -177,6 +176,15 @@ class CoupledField:
         self.reference = stored.tensor(state, "reference", self.outputs).tolist()
         store.recount()
         self.peak = float(store.information.channel(0).max())
+
+    def _before_change(self) -> None:
+        _undo.on_failure(self._discard_solution)
+        _undo.keep(vars(self))
+
+    def _discard_solution(self) -> None:
+        """After a change was undone. Weights that no data reach would never be solved again, so they are cleared."""
+        coupled.clear_inactive(self.store)
+        self._posterior, self._changed = None, TileIndex(self.basis.dims)
 
     def _signature(self) -> np.ndarray:
         return np.r_[self.basis.profile.variance, self._constant_std, self.basis.profile.lengths]

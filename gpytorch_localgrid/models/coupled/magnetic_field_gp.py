@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ...grid.gaussian import default_spacing
 from ...likelihoods.noisy_input import NoisyInputLikelihood
 from .. import hyperparameters, stored
+from ..guards import atomic, exclusive
 from ..inputs import as_tensor, is_positive
 from ..rotations import as_rotations
 from .content import Design
@@ -84,6 +85,7 @@ class MagneticFieldGP(CoupledMap):
         self._redundancy = _positive(value, "redundancy")
 
     @property
+    @exclusive
     def earth_field(self) -> Tensor | None:
         """The posterior mean of the constant field, (components,); None without data.
 
@@ -92,6 +94,7 @@ class MagneticFieldGP(CoupledMap):
         content = self._checked_content()
         return content and torch.cat([field.constant().mean[0] for field in content.fields])  # type: ignore[return-value]
 
+    @atomic
     def update(
         self, x: Any, y: Any, noise: Any = None, *,
         skip_invalid: bool = False, orientations: Any = None, quaternion_order: str | None = None,
@@ -121,10 +124,12 @@ class MagneticFieldGP(CoupledMap):
             MapSizeError: the map would outgrow `memory_limit`.
             RuntimeError: a hyperparameter has changed since the first data.
         """
+        self._warn_if_tracked(x, y, noise, orientations, input_covar, centres)
         y = in_world_frame(y, orientations, quaternion_order, torch.atleast_1d(as_tensor(x, "x")).shape[-1])
         batch, numbers, count = self._read_poses(x, y, noise, groups, skip_invalid)
         return self._take(batch, numbers, self._pose_errors(count, groups, input_covar, centres), self.redundancy)
 
+    @exclusive
     def covariance(self, x: Any) -> Tensor:
         """The posterior covariance between the field's components at each point.
 

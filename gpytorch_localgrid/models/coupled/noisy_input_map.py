@@ -8,6 +8,7 @@ from torch import Tensor
 from ...grid.gaussian import default_spacing
 from ...likelihoods.noisy_input import NoisyInputLikelihood
 from .. import hyperparameters
+from ..guards import atomic
 from .content import Design
 from .coupled_map import CoupledMap
 
@@ -45,6 +46,7 @@ class NoisyInputMap(CoupledMap):
             raise TypeError("NoisyInputMap takes a NoisyInputLikelihood. For exact positions, use LocalGridGP.")
         super().__init__(covar_module, likelihood, mean_module, spacing, memory_limit)
 
+    @atomic
     def update(
         self, x: Any, y: Any, noise: Any = None, *,
         skip_invalid: bool = False, groups: Any = None, input_covar: Any = None, centres: Any = None,
@@ -69,6 +71,7 @@ class NoisyInputMap(CoupledMap):
             MapSizeError: the map would outgrow `memory_limit`.
             RuntimeError: a hyperparameter has changed since the first data.
         """
+        self._warn_if_tracked(x, y, noise, input_covar, centres)
         batch, numbers, count = self._read_poses(x, y, noise, groups, skip_invalid)
         return self._take(batch, numbers, self._pose_errors(count, groups, input_covar, centres))
 

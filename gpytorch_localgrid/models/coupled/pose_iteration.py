@@ -9,6 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ... import _undo
 from ...grid.coupled_store import SharedErrors
 from ...likelihoods.pose_errors import error_loadings
 from ...solvers.fixed_point import Convergence, iterate
@@ -42,8 +43,8 @@ class PoseIteration:
         self._trial: SharedErrors | None = None
 
     def add(self, new: Poses, memory_limit: float) -> Convergence:
-        """If this raises, the sums are as they were."""
-        field, before, real = self._field, self._trial, new.precision > 0
+        _undo.keep(vars(self))
+        field, real = self._field, new.precision > 0
         poses = self._open.followed_by(new) if self._open else new
         start = self._loadings(poses) if len(field.store.nodes) else None
 
@@ -52,13 +53,8 @@ class PoseIteration:
             return self._loadings(poses)
 
         field.add(self._placed(new.x[real]), new.y[real], new.precision[real])
-        try:
-            start = self._loadings(poses) if start is None else start
-            loadings, convergence = iterate(step, start, _TOLERANCE, _MOST_ITERATIONS)
-        except BaseException:
-            self._replace(before)
-            field.take_back(self._placed(new.x[real]), new.y[real], new.precision[real])
-            raise
+        start = self._loadings(poses) if start is None else start
+        loadings, convergence = iterate(step, start, _TOLERANCE, _MOST_ITERATIONS)
         self._open = poses
         if new.size >= 2 * _OPEN_POSES:
             self.close()
@@ -70,6 +66,7 @@ class PoseIteration:
         return convergence
 
     def close(self) -> None:
+        _undo.keep(vars(self))
         if self._trial:
             self._field.store.end_trial(self._trial, keep=True)
         self._open = self._trial = None

@@ -1,7 +1,6 @@
 """What a GMRF holds once it has data: its fixed hyperparameters, its domain, and the sums of each output."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,8 @@ import torch
 from gpytorch.means import ConstantMean, LinearMean, MultitaskMean, ZeroMean
 from torch import Tensor, nn
 
-from ..._errors import AccuracyWarning, MapSizeError
+from ... import _undo
+from ..._errors import MapSizeError, warn
 from ...spde.elements import Domain
 from ...spde.fields import Field, fields_of
 from ...spde.lattice_domain import LatticeDomain
@@ -133,7 +133,7 @@ class GMRFContent(MapContent):
             else:
                 continue
             message = f"A lengthscale spans {show(cells.round(2))} cells, which are so {fault}."
-            return warnings.warn(message, AccuracyWarning, stacklevel=3)
+            return warn(message)
 
     def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         summary = self.counts() | {"log_noise": self.log_noise}
@@ -178,11 +178,13 @@ class GMRFContent(MapContent):
         return extent
 
     def _include(self, sums: list[Sums], extent: list[np.ndarray], log_noise: float) -> None:
+        self._solutions = None  # before the note, which would hold on to their factors
+        _undo.keep(vars(self))
         for mine, more in zip(self.sums, sums, strict=False):
             mine.add(more)
         if not _same_extent(extent, self.extent):
             self._spaces = None
-        self.sums, self.extent, self._solutions = self.sums or sums, extent, None
+        self.sums, self.extent = self.sums or sums, extent
         self.log_noise += log_noise
 
 
@@ -200,7 +202,7 @@ def _check_mesh(domain: MeshDomain, fields: list[Field]) -> None:
     if condition >= _HOPELESS_MESH:
         raise ValueError(f"{fault} Nothing was changed.")
     if condition >= _DOUBTFUL_MESH:
-        warnings.warn(fault, AccuracyWarning, stacklevel=4)
+        warn(fault)
 
 
 def _cells_of(domain: Domain) -> Any:

@@ -17,6 +17,7 @@ from ...spde.sampling import layout_from_data
 from ...spde.spacing import PADDING, LatticeOptions, check_fields
 from .. import conversion, hyperparameters, inputs
 from ..base_map import BaseMap, shaped_like
+from ..guards import atomic, atomic_merge, exclusive
 from ..posterior import posterior
 from ..readings import PriorReading, Reading
 from .content import GMRFContent
@@ -122,6 +123,7 @@ class GMRF(BaseMap[GMRFContent]):
         domain = self._content.domain if self._content else self._domain
         return domain.steps if isinstance(domain, LatticeDomain) else self._options.spacing
 
+    @atomic
     def update(self, x: Any, y: Any, noise: Any = None, *, skip_invalid: bool = False) -> Self:
         """Add measurements, from any source and in any order. A batch that is refused leaves the map as it was.
 
@@ -140,6 +142,7 @@ class GMRF(BaseMap[GMRFContent]):
             MapSizeError: solving the map would take more than `memory_limit`.
             RuntimeError: a hyperparameter has changed since the first data.
         """
+        self._warn_if_tracked(x, y, noise)
         batch = self._read_batch(x, y, noise, skip_invalid)
         if len(batch.x):
             content = self._checked_content() or self._new_content(batch.y.shape[1], self._domain)
@@ -151,6 +154,7 @@ class GMRF(BaseMap[GMRFContent]):
         self._skipped += batch.skipped
         return self
 
+    @atomic_merge
     def merge(self, other: "GMRF") -> Self:
         """Add another map's measurements, as if they had been given to this one. The other is left as it is.
 
@@ -179,6 +183,7 @@ class GMRF(BaseMap[GMRFContent]):
             self._content = content
         return self._note_merged(other)
 
+    @exclusive
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Self:
         """Work out the mean and all variances now, which a query would otherwise do.
 
@@ -195,6 +200,7 @@ class GMRF(BaseMap[GMRFContent]):
                 progress(done, len(solutions))
         return self
 
+    @exclusive
     def log_marginal_likelihood(self) -> Tensor:
         """The exact log density of all the measurements taken, under the map's prior and noise.
 
@@ -207,6 +213,7 @@ class GMRF(BaseMap[GMRFContent]):
             total = -(deviance + content.log_noise + content.count * content.outputs * math.log(2 * math.pi)) / 2
         return torch.tensor(total, dtype=torch.float64, device=self._device())
 
+    @exclusive
     def forward(self, x: Any) -> MultivariateNormal:
         """The posterior of the field. Call it as `gp(x)`.
 
@@ -237,7 +244,7 @@ class GMRF(BaseMap[GMRFContent]):
             readings = [PriorReading(covariance, content.domain.local(points)) for covariance in covariances]
         mean = torch.stack([reading.mean for reading in readings], 1)
         mean = mean + hyperparameters.mean_values(content.fixed.mean, points)
-        return posterior(shaped_like(mean, x, len(readings)), readings, mean.requires_grad)
+        return posterior(shaped_like(mean, x, len(readings)), readings, mean.requires_grad, self._lock)
 
     def _read_batch(self, x: Any, y: Any, noise: Any, skip_invalid: bool) -> inputs.Batch:
         try:

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import _undo
 from ...grid.coarse_gaussian import CoarseGaussianBasis
 from ...grid.groups import group_by_tile
 from ...grid.profile import KernelProfile
-from ...occupancy.interrupts import uninterrupted
 from ...solvers.cholesky import with_enough_jitter
 from ...solvers.local_prediction import LocalPrediction
 from ..content import Content
@@ -61,16 +61,13 @@ class OccupancyContent(Content):
 
     def flush(self) -> None:
         """The updates that these rows came from have returned, so stopping a later call must not lose them."""
-        if not self._waiting:
-            return
-        rows = torch.cat(self._waiting)
-        with uninterrupted():
-            self._waiting, self._waiting_rows = [], 0
-            try:
-                self.fields[0].add(rows[:, :-2], rows[:, -2], 0.0, rows[:, -1])
-            except Exception as error:
-                error.add_note(f"The map may now lack some of its last {len(rows):,} samples.")
-                raise
+        if self._waiting:
+            _undo.transaction(self._add_waiting)
+
+    def _add_waiting(self) -> None:
+        _undo.keep(vars(self))
+        rows, self._waiting, self._waiting_rows = torch.cat(self._waiting), [], 0
+        self.fields[0].add(rows[:, :-2], rows[:, -2], 0.0, rows[:, -1])
 
     def check_batch(self, batch: Batch, memory_limit: float) -> None:
         if self.nbytes + (self._waiting_rows + len(batch.x)) * self.fields[0].store.point_bytes > memory_limit:
@@ -82,6 +79,8 @@ class OccupancyContent(Content):
             return super().add(batch)
         assert self.fixed.noise
         noise = torch.full_like(batch.y, self.fixed.noise[0]) if batch.noise is None else batch.noise
+        _undo.keep(vars(self))
+        _undo.on_failure(self._waiting.__delitem__, slice(len(self._waiting), None))
         self._waiting.append(torch.cat([batch.x, batch.y, noise], 1))
         self._waiting_rows += len(batch.x)
         self.count_in(len(batch.x), batch.low, batch.high)

@@ -13,6 +13,7 @@ from ...occupancy.local_recovery import variance_blocks
 from ...occupancy.sensor import SensorModel
 from ...operators.kronecker_toeplitz import KroneckerToeplitzLinearOperator
 from .. import hyperparameters, inputs, stored
+from ..guards import atomic, exclusive
 from ..lasting import lasting
 from ..readings import Reading
 from . import ifom_inputs, occupancy_inputs
@@ -86,6 +87,7 @@ class IFOM(OccupancyMap[IFOMContent]):
         self._recovery = ifom_inputs.checked_recovery(recovery)
 
     @property
+    @exclusive
     def num_clipped(self) -> int:
         """The samples of scans and images that were left out because they lay outside the bounds."""
         return self._clipped
@@ -101,15 +103,18 @@ class IFOM(OccupancyMap[IFOMContent]):
         return self._grid().prior()
 
     @property
+    @exclusive
     def information_vector(self) -> Tensor:
         """A copy of the paper's gamma (eq. 16), (N,)."""
         return self._statistics().vector.flatten().clone()
 
     @property
+    @exclusive
     def information_matrix(self) -> Tensor:
         """A copy of the paper's Gamma (eq. 16), as a sparse (N, N) tensor."""
         return self._statistics().sparse_matrix(self.memory_limit)
 
+    @exclusive
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Self:
         """Recover the whole map now, which a query would otherwise do. Under "schur" there is nothing to do.
 
@@ -123,6 +128,7 @@ class IFOM(OccupancyMap[IFOMContent]):
             content.solve(progress)
         return self
 
+    @atomic
     def reset(self) -> Self:
         """Forget all scans and labels. The grid, the options and `metadata` stay.
 

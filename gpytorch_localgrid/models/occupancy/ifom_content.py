@@ -1,14 +1,14 @@
 """What an `IFOM` holds once it has data, and its answers."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._errors import AccuracyWarning
+from ... import _undo
+from ..._errors import warn
 from ...occupancy.global_recovery import recover
 from ...occupancy.information_filter import InformationFilter
 from ...occupancy.latent_grid import LatentGrid, Layout
@@ -94,10 +94,8 @@ class IFOMContent(MapContent):
         if not found and self.grid.widths != other.grid.widths:
             found.append(f"the kernel's reach ({self.grid.widths} and {other.grid.widths} nodes)")
         check_mergeable(found, "kernel, bounds and resolution")
-        vector, stencils = other.statistics.vector.to(self.device), other.statistics.stencils.to(self.device)
         self._before_change()
-        self.statistics.vector += vector
-        self.statistics.stencils += stencils
+        self.statistics.merge(other.statistics)
         self.count_in(other.count, other.low, other.high)
 
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Tensor:
@@ -166,13 +164,11 @@ class IFOMContent(MapContent):
         peak, tolerance = self.statistics.diagonal.max().item() / self.grid.variance, self.grid.layout.tolerance
         if tolerance * peak > _MOST_CUT:
             enough = 10.0 ** -math.ceil(math.log10(peak))
-            warnings.warn(
+            warn(
                 f"Somewhere the labels are too dense or precise for a tolerance of {tolerance:g}, so the means may be "
                 "off by over a tenth of their standard deviation. Check that their noise is realistic"
                 + f", or build the map with tolerance={enough:g}" * (enough >= LEAST_TOLERANCE)
-                + ".",
-                AccuracyWarning,
-                stacklevel=6,
+                + "."
             )
         self._cut_checked = True
 
@@ -185,9 +181,9 @@ class IFOMContent(MapContent):
         self._cut_checked = False
 
     def _before_change(self) -> None:
-        """The weights go stale first, so that they do even if the change is interrupted."""
-        self._solved = False
         self._release()
+        _undo.keep(vars(self))
+        self._solved = False
 
     def _release(self) -> None:
         """Before the statistics change or move."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from ...occupancy.raster import states_of
 from .. import inputs
 from ..base_map import BaseMap, Held, shaped_like
+from ..guards import atomic, atomic_merge, exclusive
 from ..hyperparameters import float64_copy
 from ..posterior import posterior
 from ..readings import PriorReading, Reading
@@ -33,6 +34,7 @@ class LatentMap(BaseMap[Held]):
         super().__init__(covar_module, likelihood, gpytorch.means.ZeroMean(), memory_limit)
         occupancy_inputs.check_modules(covar_module, likelihood)
 
+    @atomic
     def update(self, x: Any, y: Any, noise: Any = None, *, skip_invalid: bool = False) -> Self:
         """Add labelled points. A batch that is refused leaves the map as it was.
 
@@ -50,9 +52,11 @@ class LatentMap(BaseMap[Held]):
             MapSizeError: the map would outgrow `memory_limit`.
             RuntimeError: a hyperparameter has changed since the first data.
         """
+        self._warn_if_tracked(x, y, noise)
         batch = self._read_batch(x, y, noise, skip_invalid)
         return self._take(batch._replace(y=occupancy_inputs.signed_labels(batch.y, y)))
 
+    @atomic_merge
     def merge(self, other: Any) -> Self:
         """Add another map's measurements, as if they had been given to this one. The other is left as it is.
 
@@ -74,6 +78,7 @@ class LatentMap(BaseMap[Held]):
             self._merge(theirs)
         return self._note_merged(other)
 
+    @exclusive
     def forward(self, x: Any) -> MultivariateNormal:
         """The posterior of the latent field, which is positive where space is occupied. Call it as `gp(x)`.
 
@@ -92,8 +97,10 @@ class LatentMap(BaseMap[Held]):
         inputs.check_plain_autograd(x)
         x, points, _, _ = self._read_queries(x)
         reading = self._read(points) if content and len(points) else PriorReading(self._prior_covariance, points)
-        return posterior(shaped_like(reading.mean, x, 1), [reading], points.requires_grad and torch.is_grad_enabled())
+        tracked = points.requires_grad and torch.is_grad_enabled()
+        return posterior(shaped_like(reading.mean, x, 1), [reading], tracked, self._lock)
 
+    @exclusive
     def probability(self, x: Any) -> Tensor:
         """The probability that each point is occupied (Guo and Atanasov, eq. 15). Unseen space reads 0.5.
 
@@ -105,6 +112,7 @@ class LatentMap(BaseMap[Held]):
         """
         return self._probability(self(x))
 
+    @exclusive
     def probability_gradient(self, x: Any) -> Tensor:
         """The gradient of `probability` at each point. It also works where autograd is turned off.
 
@@ -132,6 +140,7 @@ class LatentMap(BaseMap[Held]):
         """
         return self(x).mean > 0
 
+    @exclusive
     @torch.no_grad()
     def state(self, x: Any) -> Tensor:
         """Whether each point is unseen, free, uncertain or occupied.
@@ -145,6 +154,7 @@ class LatentMap(BaseMap[Held]):
         latent = self(x)
         return states_of(self._probability(latent), self._seen(latent))
 
+    @exclusive
     def information(self, x: Any) -> Tensor:
         """The sum of k(x, x_t)² / noise_t over all measurements: the diagonal of the paper's Gamma, at any x.
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ...grid.profile import KernelProfile
 from ...occupancy.sensor import SensorModel
 from .. import hyperparameters, inputs, lattice_checks
+from ..guards import exclusive
 from ..readings import Reading
 from . import occupancy_inputs
 from .field import OccupancyContent
@@ -69,10 +70,12 @@ class OccupancyGP(OccupancyMap[OccupancyContent]):
             self._resolution = float(f"{lengths.min() / CELLS_PER_LENGTHSCALE:.6g}")
 
     @property
+    @exclusive
     def nbytes(self) -> int:
         """The bytes of the map's statistics, which are about those of its file."""
         return self._content.field.store.nbytes if self._content else 0
 
+    @exclusive
     def solve(self, progress: Callable[[int, int], object] | None = None) -> Self:
         """Solve the whole map now. This is never required: a query solves what it needs.
 

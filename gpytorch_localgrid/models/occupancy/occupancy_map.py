@@ -10,6 +10,7 @@ from torch import Tensor
 from ...occupancy import collisions
 from ...occupancy.raster import CellState, Frontier, OccupancyGrid, Rasteriser, states_of
 from ..base_map import Held
+from ..guards import exclusive
 from . import occupancy_inputs
 from .latent_map import UNSEEN_VARIANCE
 from .sensor_map import SensorMap
@@ -21,6 +22,7 @@ _BORDER = 4
 class OccupancyMap(SensorMap[Held]):
     """The base of `OccupancyGP` and `IFOM`."""
 
+    @exclusive
     @torch.no_grad()
     def collides(self, x: Any, radius: float = 0.0, *, allow_unseen: bool = False) -> Tensor:
         """Whether a round robot would touch space that is more likely occupied than free.
@@ -36,6 +38,7 @@ class OccupancyMap(SensorMap[Held]):
         x, points, _, _ = self._read_queries(x)
         return self._collisions(radius, allow_unseen)(points).reshape(x.shape[:-1]).to(x.device)
 
+    @exclusive
     @torch.no_grad()
     def first_collision(self, path: Any, radius: float = 0.0, *, allow_unseen: bool = False) -> Tensor:
         """How far a robot gets along a path of straight legs before it `collides`.
@@ -54,6 +57,7 @@ class OccupancyMap(SensorMap[Held]):
         paths, test = points.reshape(-1, *path.shape[-2:]), self._collisions(radius, allow_unseen)
         return collisions.first_along(test, paths, self.resolution / 2).reshape(path.shape[:-2]).to(path)
 
+    @exclusive
     @torch.no_grad()
     def grid(
         self,
@@ -86,6 +90,7 @@ class OccupancyMap(SensorMap[Held]):
             area = occupancy_inputs.checked_bounds(bounds, self._shape()[0]).to(self._device())
         return Rasteriser(self._cells, self.resolution, self.memory_limit, progress).grid(area, side, flatten)
 
+    @exclusive
     def frontiers(self, bounds: Any = None, min_cells: int = 5) -> list[Frontier]:
         """Where to explore next: the `OccupancyGrid.frontiers` of `grid`.
 

@@ -11,6 +11,7 @@ from ...occupancy import beams, sampling
 from ...occupancy.sensor import SensorModel
 from .. import stored
 from ..base_map import Held
+from ..guards import atomic, exclusive
 from . import occupancy_inputs
 from .latent_map import LatentMap
 from .occupancy_inputs import as_array
@@ -43,10 +44,12 @@ class SensorMap(LatentMap[Held]):
         return self._resolution
 
     @property
+    @exclusive
     def num_scans(self) -> int:
         """The number of scans and images taken. `num_points` counts their samples, `num_skipped` their bad beams."""
         return self._scans
 
+    @atomic
     def reset(self) -> Self:
         """Forget all scans and labels. The options and `metadata` stay.
 
@@ -56,6 +59,7 @@ class SensorMap(LatentMap[Held]):
         self._scans = 0
         return super().reset()
 
+    @atomic
     def update_scan(
         self, points: Any, origin: Any = None, *, pose: Any = None, sensor: SensorModel | None = None
     ) -> Self:
@@ -75,10 +79,12 @@ class SensorMap(LatentMap[Held]):
             ValueError: a shape does not fit, or the pose is not finite and rigid.
             MapSizeError: the scan has too many samples, or the map would outgrow `memory_limit`.
         """
+        self._warn_if_tracked(points, origin, pose)
         placing = as_array(origin, "origin"), as_array(pose, "pose")
         rounded = (points, origin) if pose is None else (pose,)
         return self._take_beams(beams.from_points(as_array(points, "points"), *placing), sensor, rounded)
 
+    @atomic
     def update_ranges(
         self, ranges: Any, angles: Any, pose: Any, *, sensor_max: float = math.inf, sensor: SensorModel | None = None
     ) -> Self:
@@ -99,9 +105,11 @@ class SensorMap(LatentMap[Held]):
             ValueError: a shape does not fit, the angles are not radians, or the pose is not finite and rigid.
             MapSizeError: the scan has too many samples, or the map would outgrow `memory_limit`.
         """
+        self._warn_if_tracked(ranges, angles, pose)
         arrays = as_array(ranges, "ranges"), as_array(angles, "angles"), as_array(pose, "pose")
         return self._take_beams(beams.from_ranges(*arrays, sensor_max), sensor, (pose,))
 
+    @atomic
     def update_depth(
         self, depth: Any, intrinsics: Any, pose: Any, *, scale: float | None = None, sensor: SensorModel | None = None
     ) -> Self:
@@ -122,6 +130,7 @@ class SensorMap(LatentMap[Held]):
             ValueError: the intrinsics do not fit the image, or the pose is not finite and rigid.
             MapSizeError: the scan has too many samples, or the map would outgrow `memory_limit`.
         """
+        self._warn_if_tracked(depth, intrinsics, pose)
         arrays = occupancy_inputs.depths(depth, scale), as_array(intrinsics, "intrinsics"), as_array(pose, "pose")
         return self._take_beams(beams.from_depth(*arrays), sensor, (pose,))
 
@@ -145,6 +154,7 @@ class SensorMap(LatentMap[Held]):
         sensor = {name: value for name, value in sensor.items() if value != math.inf}  # JSON has no infinity
         return settings | {"resolution": self.resolution, "sensor": sensor, "scans": self._scans}, tensors
 
+    @atomic
     def _restore(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         sensor = SensorModel(**settings["sensor"])
         resolution = occupancy_inputs.checked_resolution(settings["resolution"])

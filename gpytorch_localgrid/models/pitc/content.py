@@ -1,13 +1,13 @@
 """What an `OnlinePITC` holds once it has data, and its answers."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..._errors import AccuracyWarning, MapSizeError, format_bytes
+from ... import _undo
+from ..._errors import MapSizeError, format_bytes, warn
 from .. import inputs, stored
 from ..hyperparameters import Hyperparameters, differences, measurement_noise, show_both
 from ..map_content import MapContent, check_mergeable
@@ -127,12 +127,11 @@ class PITCContent(MapContent):
     def _adopt(self, belief: Belief, count: int, low: list[float], high: list[float]) -> None:
         before, after = (float(each.summary.information.diagonal(0, 2, 3).max()) for each in (self.belief, belief))
         if before <= _MOST_INFORMATION < after:
-            warnings.warn(
+            warn(
                 "Somewhere the data are so precise that float64 cannot hold them beside the prior, and answers "
-                "elsewhere may be off. Raise the noise.",
-                AccuracyWarning,
-                stacklevel=4,
+                "elsewhere may be off. Raise the noise."
             )
+        _undo.keep(vars(self))
         self.belief = belief
         self.count_in(count, low, high)
 

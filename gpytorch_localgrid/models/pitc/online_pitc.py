@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .. import hyperparameters, inputs
 from ..base_map import BaseMap, shaped_like
+from ..guards import atomic, atomic_merge, exclusive
 from ..posterior import posterior
 from . import pitc_inputs
 from .belief import Belief
@@ -89,6 +90,7 @@ class OnlinePITC(BaseMap[PITCContent]):
         """A copy of the support set, (m, d)."""
         return self._support.to(self._device(), copy=True)
 
+    @atomic
     def update(self, x: Any, y: Any, noise: Any = None, *, skip_invalid: bool = False) -> Self:
         """Add readings in the order they were taken. A batch that is refused leaves the map as it was.
 
@@ -109,6 +111,7 @@ class OnlinePITC(BaseMap[PITCContent]):
             MapSizeError: the map would outgrow `memory_limit`.
             RuntimeError: a hyperparameter has changed since the first data.
         """
+        self._warn_if_tracked(x, y, noise)
         batch = self._read_batch(x, y, noise, skip_invalid)
         if len(batch.y):
             with torch.inference_mode(False):
@@ -118,6 +121,7 @@ class OnlinePITC(BaseMap[PITCContent]):
         self._skipped += batch.skipped
         return self
 
+    @atomic_merge
     def merge(self, other: "OnlinePITC") -> Self:
         """Add another map's slices. The other is left as it is.
 
@@ -155,6 +159,7 @@ class OnlinePITC(BaseMap[PITCContent]):
         self._checked_content()
         return self
 
+    @exclusive
     def forward(self, x: Any) -> MultivariateNormal:
         """The posterior of the fields. Call it as `gp(x)`.
 
@@ -185,8 +190,9 @@ class OnlinePITC(BaseMap[PITCContent]):
         parts = [belief.predict(part) for part in points.split(belief.rows_at_once, 1)]
         mean, variance = (torch.cat(each, -1) for each in zip(*parts, strict=True))
         readings = [PITCReading(belief, points, field, mean[field], variance[field]) for field in range(len(mean))]
-        return posterior(shaped_like(mean.movedim(0, -1), x, len(mean)), readings, mean.requires_grad)
+        return posterior(shaped_like(mean.movedim(0, -1), x, len(mean)), readings, mean.requires_grad, self._lock)
 
+    @exclusive
     def log_marginal_likelihood(
         self, x: Any = None, y: Any = None, noise: Any = None, *, skip_invalid: bool = False
     ) -> Tensor:

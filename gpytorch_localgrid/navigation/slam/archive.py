@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ... import _undo
 from .core import EARTH
 
 _BITS = 48
@@ -64,6 +65,7 @@ class Archive:
 
     def touch(self, numbers: list[int]) -> None:
         """Begin a step, in which these active waypoints are used."""
+        _undo.keep(vars(self), self._touched, self._parents)
         self._clock += 1
         self._touched.update(dict.fromkeys(numbers, self._clock))
 
@@ -101,12 +103,18 @@ class Archive:
     def hold(self, number: int, conditional: Conditional) -> None:
         self._touched.pop(number, None)
         self._parents.pop(number, None)
-        self.held[number], place = conditional, self._scaled(conditional.own.tolist())
-        self._cells.setdefault(self._cell(place), {})[number] = place
+        place = self._scaled(conditional.own.tolist())
+        cell = self._cells.setdefault(self._cell(place), {})
+        _undo.keep(cell)
+        _undo.keep_entry(self.held, number)
+        self.held[number], cell[number] = conditional, place
 
     def release(self, number: int) -> None:
-        conditional = self.held.pop(number)
-        del self._cells[self._cell(self._scaled(conditional.own.tolist()))][number]
+        conditional = self.held[number]
+        cell = self._cells[self._cell(self._scaled(conditional.own.tolist()))]
+        _undo.keep(cell)
+        _undo.keep_entry(self.held, number)
+        del self.held[number], cell[number]
         self._touched[number], self._parents[number] = self._clock, conditional.parents
 
     def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:

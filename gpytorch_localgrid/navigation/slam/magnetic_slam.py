@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ...models.coupled.magnetic_field_gp import MagneticFieldGP
+from ...models.guards import atomic, exclusive
 from ...models.hyperparameters import float64_copy
 from ...models.inputs import as_tensor
 from ...models.lasting import lasting
@@ -107,25 +108,30 @@ class MagneticSLAM(FilterState):
         return cls(gp.covar_module, gp.likelihood, **priors_for(recording, scales.lengthscale) | options)
 
     @property
+    @exclusive
     def counts(self) -> dict[str, int]:
         """How many steps ended in each status: "used", "redundant", "missing" and "outlier"."""
         return dict(self._current().counts)
 
     @property
+    @exclusive
     def earth_field(self) -> Tensor:
         """(3,), in world axes. It can be told from the bias only along axes that the sensor's turns have changed."""
         return self._current().core.vectors[EARTH].clone()
 
     @property
+    @exclusive
     def sensor_bias(self) -> Tensor:
         """(3,): the constant that the sensor adds to each reading, in the body's axes."""
         return self._current().core.vectors[BIAS].clone()
 
     @property
+    @exclusive
     def map(self) -> MagneticFieldGP:
         """A new map of the field as now estimated. Its error bars leave out the doubt about where it lies."""
         return Waypoints.of(self._current()).mapped(self._empty_map())
 
+    @atomic
     def reset(
         self, position: Any = (0.0, 0.0, 0.0), orientation: Any = None, *, quaternion_order: str | None = None
     ) -> Self:
@@ -143,6 +149,7 @@ class MagneticSLAM(FilterState):
         self._tracker = self._watch = self._last_row = None
         return self
 
+    @atomic
     def step(self, odometry: Any, reading: Any, *, quaternion_order: str | None = None) -> PoseEstimate:
         """Move, then read. A step that is refused changes nothing.
 
@@ -167,6 +174,7 @@ class MagneticSLAM(FilterState):
             self._tracker, self._last_row = self._current(), None
             return self._tracker.step(odometry, reading)
 
+    @exclusive
     def run(
         self, positions: Any, orientations: Any, readings: Any, *,
         quaternion_order: str | None = None, progress: Progress = None,

@@ -7,6 +7,7 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
+from ...models.guards import exclusive
 from ...models.hyperparameters import show
 from ...models.lasting import LastingModule, lasting
 from ...models.watch import Watch
@@ -20,6 +21,7 @@ from .tracker import Tracker
 class FilterState(LastingModule):
     """The hyperparameters, and the run that was begun under them."""
 
+    _changing = ("_tracker",)
     _start: Pose
     _last_row: Pose | None  # the odometry's pose, if the last step was that of a log's row
     _tracker: Tracker | None
@@ -51,6 +53,7 @@ class FilterState(LastingModule):
         """(3,): that about each world axis, in radians. It is learnable, as `log_rotation_std`."""
         return self.log_rotation_std.exp()
 
+    @exclusive
     def get_extra_state(self) -> dict[str, Any]:
         """What `state_dict` holds besides the hyperparameters: the options, and the run so far."""
         settings, tensors = self._state()
@@ -60,18 +63,10 @@ class FilterState(LastingModule):
         """Go on from what `get_extra_state` gave."""
         self._restore(state["settings"], state["tensors"])
 
-    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
-        """As for any module, but a state that is refused leaves the filter as it was."""
-        before = copy.deepcopy(self.state_dict())
-        try:
-            return super().load_state_dict(*args, **kwargs)
-        except BaseException:
-            super().load_state_dict(before)
-            raise
+    def _attributes(self) -> dict[str, Any]:
+        return super()._attributes() | {"_watch": None}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_watch": None}
-
+    @exclusive
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
         """The filter follows a change of device, but stays float64."""
         before = self._device()

@@ -7,6 +7,7 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
+from ... import _undo
 from ..poses import Pose
 from .core import BIAS, EARTH, POSE, Constants, Core, Innovation, Thinning
 from .options import Options, each_axis
@@ -54,6 +55,7 @@ class Tracker:
         self._limit = float(chdtri(3, 1 - options.gate))
 
     def step(self, odometry: Pose | None, reading: Tensor | None) -> PoseEstimate:
+        _undo.keep(vars(self), self.counts, vars(self.core), vars(self._thinning), vars(self.filter))
         self._predict(odometry)
         status = self._correct(reading)
         self.counts[status] += 1

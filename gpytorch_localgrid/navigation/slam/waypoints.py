@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ... import _compiled
+from ... import _compiled, _undo
 from .archive import Archive, Conditional, ranked
 from .core import BIAS, CORE, EARTH, POSE, Constants, Core, Innovation
 from .field import NEIGHBOURS, REACH, SPACING, Interpolation, interpolate
@@ -46,6 +46,7 @@ class WaypointFilter:
 
     def correct(self, reading: Tensor, redundancy: float, gate: float) -> tuple[bool, Innovation]:
         """Whether the reading passed the gate, and its innovation as a reading on its own."""
+        _undo.keep(self.numbers, self.slots)
         near, is_new = self._neighbours()
         # The reading depends on few states: the pose, Earth's field, the bias, and the waypoints nearby.
         columns = torch.cat([self._rows[: 3 * (BIAS + 1)], self._slot_rows[near].flatten()])
@@ -71,6 +72,7 @@ class WaypointFilter:
 
     def doubt_calibration(self, variances: Tensor) -> None:
         """Add to the (6,) variances of Earth's field and the bias."""
+        self._keep_states(3 * EARTH)
         self.covariance.diagonal()[3 * EARTH : 3 * (BIAS + 1)] += variances
 
     def nearest_waypoint(self) -> tuple[int, Tensor] | None:
@@ -189,6 +191,7 @@ class WaypointFilter:
 
     def _put(self, first: int, rows: Tensor, own: Tensor) -> None:
         """Replace six states, given their covariance with all others and with themselves."""
+        self._keep_states(first)
         span, parts = slice(first, first + 6), (self.covariance, rows, own)
         covariance, rows, own = map(_compiled.serial_view, parts) if all(map(_compiled.applies, parts)) else parts
         covariance[span] = rows
@@ -200,4 +203,21 @@ class WaypointFilter:
         errors, left, right = kalman_terms(self.covariance, shared, innovation, self.constants.body_frame)
         self.core.correct(errors[:CORE].view(6, 3))
         self.means = self.means + errors[CORE : CORE + 6 * len(self.means)].view(-1, 2, 3)
+        if _undo.active():
+            _undo.on_failure(_take_back, self.covariance, self.covariance.diagonal().clone(), left, right)
         self.covariance.addmm_(left.T, right)
+
+    def _keep_states(self, first: int) -> None:
+        """Note how to undo a change to the rows and columns of six states."""
+        if _undo.active():
+            _undo.on_failure(_put_back, self.covariance, first, self.covariance[first : first + 6].clone())
+
+
+def _put_back(covariance: Tensor, first: int, rows: Tensor) -> None:
+    covariance[first : first + 6], covariance[:, first : first + 6] = rows, rows.T
+
+
+def _take_back(covariance: Tensor, diagonal: Tensor, left: Tensor, right: Tensor) -> None:
+    """Subtract a Kalman update, if the diagonal shows that it was added. A copy to go back to would cost a step."""
+    if not covariance.diagonal().equal(diagonal):
+        covariance.addmm_(left.T, right, alpha=-1)

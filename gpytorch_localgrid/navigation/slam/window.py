@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ... import _undo
 from .core import BIAS, CORE, EARTH, POSE, Constants, Core, Innovation
 from .field import SPACING
 
@@ -115,6 +116,8 @@ class WindowFilter:
         nodes = centre + self._box
         keys = list(map(tuple, nodes[self._offsets(self.core.position, nodes).norm(dim=1) < self.radius].tolist()))
         if grow and (new := [key for key in keys if key not in self._numbers]):
+            for key in new:
+                _undo.keep_entry(self._numbers, key)
             self._numbers.update(zip(new, range(len(self.nodes), len(self.nodes) + len(new)), strict=True))
             self.nodes = torch.cat([self.nodes, self.nodes.new_tensor(new)])
             self.weights, self.across, self.pending = (
@@ -156,7 +159,9 @@ class WindowFilter:
             pending, nodes = self.pending[:, live], self.nodes[live].double()
             first, second = (torch.cdist(nodes, nodes, p=math.inf) <= self._span).nonzero().unbind(1)
             changes = (pending.T @ (self.signs[:, None] * pending))[first, second]
-            self.pairs.index_put_((live[first], self._columns(live)[first, second]), changes, accumulate=True)
+            places = live[first], self._columns(live)[first, second]
+            _undo.on_failure(self.pairs.index_put_, places, self.pairs[places])
+            self.pairs.index_put_(places, changes, accumulate=True)
             self.pending, self.signs = self.pending[:0], self.signs[:0]
 
     def _cell(self, place: Tensor) -> tuple[int, ...]:
@@ -164,6 +169,7 @@ class WindowFilter:
 
     def _visit(self, place: Tensor) -> None:
         if (cell := self._cell(place)) not in self._cells:
+            _undo.on_failure(self._cells.discard, cell)
             self._cells.add(cell)
             self.visited = torch.cat([self.visited, place[None]])
 
