@@ -8,9 +8,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpytorch_localgrid as lg
 from gpytorch_localgrid import _compiled
+from gpytorch_localgrid.navigation import replay
+from gpytorch_localgrid.navigation.slam.simulation import laps
 
-from .devices import simulated
-from .reference import rbf, rbf_map, uniform
+from .devices import NONDETERMINISTIC, simulated
+from .navigation.walks import STD, walk
+from .navigation.worlds import fields, lattice
+from .reference import gaussian, rbf, rbf_map, uniform
 
 # The CPU takes the compiled twins, whose iterations stop at slightly other places.
 LOOSE = {"atol": 2e-3, "rtol": 1e-3}
@@ -23,6 +27,35 @@ def test_the_simulated_device_keeps_the_rules_of_cuda():
         for mistake in (lambda: remote + torch.ones(2), lambda: torch.ones(2)[remote.long() - 1], remote.numpy):
             with pytest.raises((RuntimeError, TypeError)):
                 mistake()
+
+
+@pytest.mark.parametrize(
+    "refused",
+    [
+        lambda x: x.cumsum(0),
+        lambda x: x.long().cumsum(0, dtype=torch.float64),
+        lambda x: x.median(0),
+        lambda x: x.nanmedian(dim=0),
+        lambda x: x.kthvalue(1),
+        lambda x: x.histc(),
+        lambda x: x.long().bincount(x),
+        lambda x: x.scatter_reduce(0, x.long(), x, "prod"),
+        lambda x: x.take(x.long()).sum().backward(),
+        lambda x: torch.nn.functional.pad(x[None], (1, 1), "reflect").sum().backward(),
+        lambda x: torch.nn.functional.interpolate(x[None, None], 5, mode="linear").sum().backward(),
+    ],
+)
+def test_the_simulated_device_refuses_what_is_not_deterministic_on_cuda(refused):
+    with simulated() as device, pytest.raises(RuntimeError, match="no deterministic implementation"):
+        refused(torch.tensor([0.0, 2.0, 1.0], device=device).requires_grad_())
+
+
+def test_the_simulated_device_allows_their_deterministic_forms():
+    with simulated() as device:
+        x = torch.tensor([0.0, 2.0, 1.0], device=device)
+        found = x.long().cumsum(0), x.median(), x.long().bincount(), x.scatter_reduce(0, x.long(), x, "amin")
+        assert [part.tolist() for part in found] == [[0, 2, 3], 1, [1, 1, 1], [0, 1, 1]]
+    assert all(hasattr(torch.ops.aten, name) for name in NONDETERMINISTIC)
 
 
 def test_a_banded_product_needs_no_values_on_the_host():
@@ -84,6 +117,48 @@ def test_a_lightning_step(device):
         loss.backward()
         results.append([part.detach().cpu().clone() for part in (loss, *(p.grad for p in module.gp.parameters()))])
     torch.testing.assert_close(*results)
+
+
+def assert_follows(work, device):
+    """`work` takes a device and gives tensors on it."""
+    found, expected = work(device), work("cpu")
+    assert {part.device for part in found} == {device}
+    torch.testing.assert_close([part.cpu() for part in found], list(expected), **LOOSE)
+
+
+def test_a_log_is_replayed_with_its_defaults(device):
+    x, path = lattice(4), torch.linspace(1, 3, 8, dtype=torch.float64)[:, None]
+
+    def work(place):
+        gp, positions = rbf_map().update(x, fields(x)).to(place), path.to(place)
+        std = replay.default_position_std(positions)
+        track = replay.replay(gp, positions, None, fields(path).to(place), position_std=std, num_particles=40)
+        return track.positions, track.spreads, replay.jumps(positions)
+
+    assert_follows(work, device)
+
+
+def test_a_vehicle_is_followed_on_a_graph(device):
+    ring, nodes = torch.eye(6).roll(1, 1) + torch.eye(6), torch.arange(6.0)
+
+    def work(place):
+        speeds = lg.OnlinePITC(lg.GraphKernel(ring), gaussian(0.1), support=nodes).update(nodes, nodes.sin())
+        localizer = lg.GPLocalize(speeds.to(place), lg.GraphMotion(ring.to(place)), [0], num_particles=40)
+        return [localizer.step(None, node.sin()).state for node in nodes[1:4]]
+
+    assert_follows(work, device)
+
+
+def test_slam_is_fitted_to_a_log_and_smoothed(device):
+    log = walk(laps(4, 1.05, 0.4)).log
+
+    def work(place):
+        moved = [part.to(place) for part in log]
+        slam = lg.MagneticSLAM.from_log(*moved, **STD)
+        run = slam.run(*(part[:12] for part in moved))
+        return *slam.parameters(), run.positions, run.smooth().positions
+
+    assert_follows(work, device)
 
 
 def test_a_botorch_fantasy(device):

@@ -31,7 +31,7 @@ class GraphMotion:
         weights = weights + torch.diag((weights.sum(1) == 0).to(weights))
         # Only the edges are kept, so that a step's cost follows the degree and not the size of the graph.
         chances, self._successors = weights.topk(int((weights > 0).sum(1).max()), dim=1)
-        totals = chances.cumsum(1)
+        totals = chances.cpu().cumsum(1).to(chances.device)  # CUDA's cumsum is not deterministic
         self._thresholds = totals / totals[:, -1:]
 
     def sample(self, states: Tensor, control: Any, generator: torch.Generator) -> Tensor:

@@ -50,7 +50,7 @@ class Particles(NamedTuple):
 
 def systematic(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """`count` indices, each as often as its weight says, rounded up or down."""
-    edges = weights.cumsum(0)
+    edges = weights.cpu().cumsum(0).to(weights.device)  # CUDA's cumsum is not deterministic
     comb = (torch.arange(count, device=edges.device) + uniform(edges[0], generator)) * (edges[-1] / count)
     return torch.searchsorted(edges, comb, right=True).clamp(max=len(edges) - 1)
 

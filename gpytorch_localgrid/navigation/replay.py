@@ -37,7 +37,7 @@ def jumps(positions: Tensor) -> Tensor:
     moving = lengths[lengths > 0].sort().values
     if not len(moving):
         return lengths > 0
-    around = torch.nn.functional.pad(lengths, (3, 3)).unfold(0, 7, 1).median(1).values
+    around = torch.nn.functional.pad(lengths, (3, 3)).unfold(0, 7, 1).sort(1).values[:, 3]  # the median of seven
     return lengths > _JUMP * around.maximum(moving[int(0.9 * (len(moving) - 1))])
 
 
@@ -70,7 +70,7 @@ def observation_for(
         readings = readings.norm(dim=1, keepdim=True)
     if len(readings) > 2:
         # The second differences of white noise have 6 times its variance, and their median square is 0.455 of that.
-        white = readings.diff(2, dim=0).square().nanmedian(0).values / (6 * 0.455)
+        white = torch.stack([field.nanmedian() for field in readings.diff(2, dim=0).square().T]) / (6 * 0.455)
         share = (white / observation.noise_std.to(white).square()).nan_to_num().clamp(max=_MOST_WHITE).mean()
         observation.log_correlation_length.add_(math.log(1 - float(share)))
     return observation

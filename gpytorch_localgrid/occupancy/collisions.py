@@ -52,7 +52,8 @@ def first_along(blocked: Test, paths: Tensor, step: float) -> Tensor:
     segment = torch.repeat_interleave(counts)
     shares = (torch.arange(len(segment), device=paths.device) - (counts.cumsum(0) - counts)[segment]).double()
     shares /= counts[segment]
-    before = lengths.reshape(paths.shape[:2]).cumsum(1).flatten() - lengths
+    ends = lengths.reshape(paths.shape[:2]).cpu().cumsum(1)  # CUDA's cumsum is not deterministic
+    before = ends.flatten().to(paths.device) - lengths
     distances = before[segment] + shares * lengths[segment]
     distances = distances.masked_fill(~blocked(starts[segment] + shares[:, None] * moves[segment]), math.inf)
     return paths.new_full((len(paths),), math.inf).scatter_reduce(0, segment // paths.shape[1], distances, "amin")

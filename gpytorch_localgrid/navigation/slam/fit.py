@@ -42,7 +42,7 @@ def fit_scales(recording: Recording, given: tuple[float | None, float | None, fl
     recording = _without_spikes(recording.part(recording.present))
     steps = recording.positions.diff(dim=0).norm(dim=1)
     _require(len(steps) >= _LEAST_READINGS and bool(steps.any()), "too few readings, or does not move")
-    steps = steps[steps > 0].sort().values
+    steps = steps[steps > 0].sort().values.cpu()  # CUDA's cumsum is not deterministic
     steps = steps[: len(steps) - len(steps) // 50]  # a few jumps could be most of the path
     usual = float(steps[torch.searchsorted(steps.cumsum(0), steps.sum() / 2)])  # half the path is in shorter ones
     spacing = given[0] / _READINGS_PER_LENGTH if given[0] else usual
@@ -74,9 +74,9 @@ def _without_spikes(recording: Recording) -> Recording:
     if len(recording.readings) < _LEAST_READINGS:
         return recording
     world = (recording.rotations @ recording.readings[..., None])[..., 0]
-    medians = torch.cat([world[2:4], world, world[-4:-2]]).unfold(0, 5, 1).median(-1).values
+    medians = torch.cat([world[2:4], world, world[-4:-2]]).unfold(0, 5, 1).sort(-1).values[..., 2]
     changes = world.diff(dim=0).norm(dim=1)
-    usual = changes.kthvalue(math.ceil(0.8 * len(changes))).values
+    usual = changes.sort().values[math.ceil(0.8 * len(changes)) - 1]
     return recording.part((world - medians).norm(dim=1) <= 5 * usual) if usual else recording
 
 
