@@ -8,6 +8,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from .._precision import matmul
 from ..models.inputs import as_tensor
 
 
@@ -57,7 +58,7 @@ class GraphKernel(gpytorch.kernels.Kernel):
         if last_dim_is_batch:
             raise ValueError("A GraphKernel has one input, so it does not support last_dim_is_batch.")
         rows, columns = self._features(x1), self._features(x2)
-        return (rows * columns).sum(-1) if diag else rows @ columns.mT
+        return (rows * columns).sum(-1) if diag else matmul(rows, columns.mT)
 
     def _features(self, x: Tensor) -> Tensor:
         scaled = self.lengthscale.square() * self.eigenvalues / 2

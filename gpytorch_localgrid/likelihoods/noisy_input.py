@@ -8,6 +8,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor, nn
 
+from .._precision import matmul
 from .array_normal import ArrayNormal
 from .pose_errors import ANGLES, covariance_root
 
@@ -81,8 +82,9 @@ class NoisyInputLikelihood(GaussianLikelihood):
         """The covariance of the position error, (d, d) or (poses, d, d). Setting it discards what was learned."""
         given, raw = self.given_input_covar.detach(), self.raw_input_stretch
         root, stretch = covariance_root(given), raw.tril(-1) + raw.diagonal().exp().diag_embed()
-        stretched = root @ stretch
-        return stretched @ stretched.mT if raw.any() else given + (stretched @ stretched.mT - root @ root.mT)
+        stretched = matmul(root, stretch)
+        learned = matmul(stretched, stretched.mT)
+        return learned if raw.any() else given + (learned - matmul(root, root.mT))
 
     @input_covar.setter
     def input_covar(self, value: Any) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._precision import matmul
 from .inputs import as_tensor, name_rows
 
 # Loose enough for values printed with three decimals.
@@ -46,10 +47,11 @@ def _from_headings(headings: Tensor) -> Tensor:
 
 def _from_matrices(matrices: Tensor) -> Tensor:
     identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
-    _require(((matrices.mT @ matrices - identity).abs() < UNIT_TOLERANCE).flatten(-2).all(-1), "an orthonormal matrix")
+    errors = matmul(matrices.mT, matrices) - identity
+    _require((errors.abs() < UNIT_TOLERANCE).flatten(-2).all(-1), "an orthonormal matrix")
     _require(torch.linalg.det(matrices) > 0, "a rotation but a reflection")
     for _ in range(3):  # Newton's iteration for the nearest rotation, which squares the error each time
-        matrices = matrices @ (1.5 * identity - 0.5 * matrices.mT @ matrices)
+        matrices = matmul(matrices, 1.5 * identity - 0.5 * matmul(matrices.mT, matrices))
     return matrices
 
 

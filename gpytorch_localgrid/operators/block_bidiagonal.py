@@ -7,6 +7,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._precision import matmul
 from .structured import StructuredLinearOperator
 
 
@@ -17,12 +18,12 @@ def in_blocks(columns: Tensor, count: int, width: int) -> Tensor:
 
 def from_below(below: Tensor, blocks: Tensor) -> Tensor:
     """What the blocks under the diagonal add to a product with a vector `in_blocks`."""
-    return pad(below @ blocks[..., :-1, :, :], (0, 0, 0, 0, 1, 0))
+    return pad(matmul(below, blocks[..., :-1, :, :]), (0, 0, 0, 0, 1, 0))
 
 
 def from_above(below: Tensor, blocks: Tensor) -> Tensor:
     """The same for their transposes, over the diagonal."""
-    return pad(below.mT @ blocks[..., 1:, :, :], (0, 0, 0, 0, 0, 1))
+    return pad(matmul(below.mT, blocks[..., 1:, :, :]), (0, 0, 0, 0, 0, 1))
 
 
 class BlockBidiagonal(StructuredLinearOperator):
@@ -57,9 +58,9 @@ class BlockBidiagonal(StructuredLinearOperator):
         if self._inverted:
             blocks = self._substitute(blocks)
         elif self.upper:
-            blocks = diagonal.mT @ blocks + from_above(below, blocks)
+            blocks = matmul(diagonal.mT, blocks) + from_above(below, blocks)
         else:
-            blocks = diagonal @ blocks + from_below(below, blocks)
+            blocks = matmul(diagonal, blocks) + from_below(below, blocks)
         return blocks.flatten(-3, -2)[..., : self._length, :]
 
     def _substitute(self, blocks: Tensor) -> Tensor:
@@ -67,13 +68,13 @@ class BlockBidiagonal(StructuredLinearOperator):
         roots, links = ((part.mT if self.upper else part).unbind(-3)[::order] for part in self._args)
         solved: list[Tensor] = []
         for root, link, right in zip(roots, (None, *links), blocks.unbind(-3)[::order], strict=True):
-            right = right if link is None else right - link @ solved[-1]
+            right = right if link is None else right - matmul(link, solved[-1])
             solved.append(torch.linalg.solve_triangular(root, right, upper=self.upper))
         return torch.stack(solved[::order], -3)
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         solution = self.inverse() @ right_tensor
-        return solution if left_tensor is None else left_tensor @ solution
+        return solution if left_tensor is None else matmul(left_tensor, solution)
 
     def _cholesky_solve(self, rhs: Tensor, upper: bool = False) -> Tensor:
         """(L L^T)^-1 rhs."""

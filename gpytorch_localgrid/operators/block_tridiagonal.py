@@ -8,6 +8,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._precision import matmul
 from .block_bidiagonal import BlockBidiagonal, from_above, from_below, in_blocks
 from .structured import DirectLinearOperator, broadcast, check_tensors, from_start
 
@@ -112,7 +113,8 @@ class BlockTridiagonalLinearOperator(DirectLinearOperator):
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         (diagonal, lower), blocks = self._args, in_blocks(rhs, *self._layout()[:2])
-        product = (diagonal @ blocks + diagonal.mT @ blocks) / 2 + from_below(lower, blocks) + from_above(lower, blocks)
+        within = (matmul(diagonal, blocks) + matmul(diagonal.mT, blocks)) / 2
+        product = within + from_below(lower, blocks) + from_above(lower, blocks)
         return product.flatten(-3, -2)[..., : self._length, :]
 
     def _diagonal(self) -> Tensor:
@@ -164,7 +166,7 @@ class BlockTridiagonalLinearOperator(DirectLinearOperator):
         for block, coupling in zip(diagonal, (None, *lower), strict=True):
             if coupling is not None:
                 links.append(torch.linalg.solve_triangular(roots[-1].mT, coupling, upper=True, left=False))
-                block = block - links[-1] @ links[-1].mT
+                block = block - matmul(links[-1], links[-1].mT)
             root, failed = torch.linalg.cholesky_ex(block)
             roots.append(root)
             failures.append(failed.any())
@@ -193,8 +195,8 @@ class BlockTridiagonalLinearOperator(DirectLinearOperator):
         diagonal, lower = [torch.cholesky_inverse(roots[-1]) * self._used_in_last_block()], []
         for root, link in zip(roots[-2::-1], links[::-1], strict=True):
             gain = torch.linalg.solve_triangular(root, link, upper=False, left=False)
-            lower.append(-diagonal[-1] @ gain)
-            diagonal.append(torch.cholesky_inverse(root) - gain.mT @ lower[-1])
+            lower.append(-matmul(diagonal[-1], gain))
+            diagonal.append(torch.cholesky_inverse(root) - matmul(gain.mT, lower[-1]))
         below = torch.stack(lower[::-1], -3) if lower else self.lower_blocks
         return type(self)(torch.stack(diagonal[::-1], -3), below, **self._kwargs)
 

@@ -7,6 +7,8 @@ from linear_operator.operators import DenseLinearOperator, LinearOperator, RootL
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
+from .._precision import matmul
+
 # The share of the variances beyond which a failed factorisation is no longer put down to rounding.
 _MOST_JITTER = 1e-4
 
@@ -67,7 +69,8 @@ class LazyCovariance(LinearOperator):
         if (samples := getattr(self.source, "samples", lambda _: None)(num_samples)) is not None:
             return samples
         root = self.root_decomposition().root.to_dense()
-        return (root @ torch.randn(*root.shape[:-1], num_samples, dtype=root.dtype, device=root.device)).movedim(-1, 0)
+        white = torch.randn(*root.shape[:-1], num_samples, dtype=root.dtype, device=root.device)
+        return matmul(root, white).movedim(-1, 0)
 
 
 def jittered_root(covariance: Tensor, dtype: torch.dtype) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOperator, LinearOperator
 from torch import Tensor
 
+from .._precision import matmul, without_autocast
 from . import log_prob
 
 log_prob.install()
@@ -84,7 +85,7 @@ class DirectLinearOperator(StructuredLinearOperator):
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         """A^-1 R for an (n,) or (..., n, p) `right_tensor` R, or with a (..., q, n) `left_tensor` L, L A^-1 R."""
         solution = self._solve_directly(self._as_columns(right_tensor))
-        solution = solution if left_tensor is None else left_tensor @ solution
+        solution = solution if left_tensor is None else matmul(left_tensor, solution)
         return solution[..., 0] if right_tensor.dim() == 1 else solution
 
     def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
@@ -98,6 +99,11 @@ class DirectLinearOperator(StructuredLinearOperator):
         rhs = None if inv_quad_rhs is None else self._as_columns(inv_quad_rhs)
         forms, determinant = self._forms_and_determinant(rhs, logdet)
         return forms.sum(-1) if reduce_inv_quad and forms is not None else forms, determinant
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        """(num_samples, ..., n) draws from the zero-mean Gaussian that has this matrix as its covariance."""
+        with without_autocast(self.device):
+            return super().zero_mean_mvn_samples(num_samples)
 
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
         """The matrix plus a (..., n) diagonal, or plus a constant one of shape () or (..., 1)."""

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .. import _compiled
+from .._precision import rounds_float32
 from ..grid.coupled_store import CoupledStore
 from ..grid.footprint import Footprint, on_device, rounded_tile
 from ..grid.index import TileIndex
@@ -111,15 +112,20 @@ def _conjugate_gradients(store: CoupledStore, tiles: np.ndarray, remaining: Tens
 
 
 def _preconditioner(store: CoupledStore, index: TileIndex) -> Callable[[Tensor], Tensor]:
-    """Additive Schwarz. Inverse factors make it two products, and stay positive definite when rounded to float32."""
+    """Additive Schwarz. Inverse factors make it two products, and stay positive definite when rounded to float32.
+
+    With fewer digits than that, the solve takes many times the iterations. So if the caller's settings would round
+    float32 products, the same windows are held in float64, in twice the memory.
+    """
     basis, like = store.basis, store.squares
+    dtype = torch.float64 if rounds_float32(like.device) else torch.float32
     windows = (rounded_tile(basis.dims, halo) for halo in range(basis.nodes_in(_OVERLAP[basis.dims]), -1, -1))
     fitting = (window for window in windows if 4 * len(window) ** 2 * len(index) <= _PRECONDITIONER_BYTES)
     window = next(fitting, rounded_tile(basis.dims, 0))
     slots = on_device(index.around(index.members, window.tiles)[:, window.which], like)
     places = slots * store.nodes.tile_size + on_device(window.column, like)
     identity = like.new_ones(len(window)).diag()
-    factors = like.new_empty(len(index), len(window), len(window), dtype=torch.float32)
+    factors = like.new_empty(len(index), len(window), len(window), dtype=dtype)
     for row, tile in enumerate(index.members):
         free = slots[row] > 0
         matrix = torch.where(free[:, None] & free, store.window_block(tile, window), identity)
@@ -129,7 +135,7 @@ def _preconditioner(store: CoupledStore, index: TileIndex) -> Callable[[Tensor],
     def precondition(residual: Tensor) -> Tensor:
         scale = residual.abs().amax((0, 1))
         padded = _padded(residual / scale).flatten(0, 1)
-        half = padded[places].float().mT @ factors
+        half = padded[places].to(dtype).mT @ factors
         result = torch.zeros_like(padded).index_add_(0, places.flatten(), (half @ factors.mT).mT.flatten(0, 1).double())
         return result.unflatten(0, (len(index) + 1, -1))[1:] * scale
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._precision import matmul
 from ..inputs import as_tensor, name_rows
 from ..rotations import as_rotations
 from .ellipsoid import Ellipsoid, fit_ellipsoid
@@ -48,7 +49,7 @@ class MagnetometerCalibration:
             shape = ", ".join(map(str, self.bias.shape))
             raise ValueError(f"readings must have shape (..., {shape}), not {tuple(readings.shape)}.")
         inverse = torch.linalg.inv(self.distortion).to(readings)
-        return torch.einsum("...ij,...j->...i", inverse, readings - self.bias.to(readings))
+        return matmul(inverse, (readings - self.bias.to(readings))[..., None])[..., 0]
 
 
 def calibrate_magnetometers(

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._precision import matmul
 from ..inputs import as_tensor, check_finite
 from ..rotations import as_rotations
 
@@ -46,4 +47,4 @@ def sensor_positions(centres: Any, orientations: Any, offsets: Any, *, quaternio
             f"There are {len(centres):,} centres, but the orientations come in shape {tuple(rotations.shape[:-2])}; "
             "give one per pose, or one for all."
         )
-    return centres[:, None] + offsets @ rotations.mT
+    return centres[:, None] + matmul(offsets, rotations.mT)

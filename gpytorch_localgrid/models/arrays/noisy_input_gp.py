@@ -10,6 +10,7 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
 from ..._errors import AccuracyWarning, counted
+from ..._precision import matmul_precision_is_lowered, without_autocast
 from ...likelihoods.array_normal import ArrayNormal
 from ...likelihoods.noisy_input import NoisyInputLikelihood
 from ...solvers.fixed_point import Convergence
@@ -144,9 +145,11 @@ class NoisyInputGP(gpytorch.models.ExactGP):
     def _training_prior(self) -> ArrayNormal:
         system = self._solve()
         differentiate = torch.is_grad_enabled() and any(part.requires_grad for part in self.parameters())
-        loadings = system.differentiable_loadings(*self._limits) if differentiate else system.loadings
+        with without_autocast(self.train_targets.device):
+            loadings = system.differentiable_loadings(*self._limits) if differentiate else system.loadings
+            covariance = system.covariance(loadings)
         mean = system.prior_mean if differentiate else system.prior_mean.detach()
-        prior = ArrayNormal(mean, DenseLinearOperator(system.covariance(loadings)))
+        prior = ArrayNormal(mean, DenseLinearOperator(covariance))
         prior.reading_shape = (*self._layout, *self.train_targets.shape[1:])
         return prior
 
@@ -160,7 +163,8 @@ class NoisyInputGP(gpytorch.models.ExactGP):
 
     def _solve(self) -> ArraySystem:
         self._clear_cache()
-        with torch.inference_mode(False), torch.enable_grad():
+        _warn_if_rounded(self.train_targets)
+        with torch.inference_mode(False), torch.enable_grad(), without_autocast(self.train_targets.device):
             x, y = (part.clone() for part in self._grouped())
             arms = x - (x.mean(1) if self.centres is None else self.centres)[:, None]
             system = ArraySystem(x, y, arms, *self._parts)
@@ -227,3 +231,14 @@ class NoisyInputGP(gpytorch.models.ExactGP):
     @property
     def _limits(self) -> tuple[float, int]:
         return self.tolerance or (1e-6 if self.train_targets.dtype == torch.float64 else 1e-3), self.max_iterations
+
+
+def _warn_if_rounded(like: Tensor) -> None:
+    """GPyTorch's kernels take their own products, and a setting of the whole process is not the model's to change."""
+    if like.dtype == torch.float32 and matmul_precision_is_lowered(like.device):
+        warnings.warn(
+            "This NoisyInputGP is float32, and torch is set to round float32 products to TF32 or bfloat16, which can "
+            'spoil its covariances. Call .double() on it, or torch.set_float32_matmul_precision("highest").',
+            AccuracyWarning,
+            stacklevel=5,
+        )

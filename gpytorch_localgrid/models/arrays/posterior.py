@@ -9,6 +9,7 @@ import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
+from ..._precision import without_autocast
 from ...operators.lazy_covariance import LazyCovariance
 from .system import ArraySystem, mean_rows
 
@@ -27,7 +28,8 @@ class ArrayPosterior:
     def __call__(self, x: Tensor) -> MultivariateNormal:
         """At (..., n, d) points."""
         rows = max(1, _CHUNK // (len(self.root) * self.outputs))
-        parts = [self._marginals(part) for part in x.flatten(0, -2).split(rows)]
+        with without_autocast(x.device):
+            parts = [self._marginals(part) for part in x.flatten(0, -2).split(rows)]
         shape = (*x.shape[:-1], self.outputs)
         mean, variance = (torch.cat(part).view(shape) for part in zip(*parts, strict=True))
         variance, x = variance.flatten(-2), x.clone()
@@ -42,8 +44,9 @@ class ArrayPosterior:
         return mean, (self.kernel(x, diag=True) - explained).to(x)
 
     def _covariance(self, x: Tensor) -> Tensor:
-        white = torch.linalg.solve_triangular(self.root, self._cross(x), upper=False)
-        return self.kernel(x).to_dense().to(x) - white.mT @ white
+        with without_autocast(x.device):
+            white = torch.linalg.solve_triangular(self.root, self._cross(x), upper=False)
+            return self.kernel(x).to_dense().to(x) - white.mT @ white
 
     def _cross(self, x: Tensor) -> Tensor:
         """With a spare row where need be: GPyTorch takes equal arguments for one tensor, which spoils gradients."""
