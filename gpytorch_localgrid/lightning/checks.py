@@ -21,8 +21,13 @@ def check_network(network: Any, name: str) -> None:
         raise TypeError(f"{name} must be a torch.nn.Module or None, not a {type(network).__name__}.")
 
 
-def check_precision(trainer: pl.Trainer) -> None:
-    """For `setup`, which comes before the Trainer rounds the parameters to its precision."""
+def check_trainer(trainer: pl.Trainer) -> None:
+    """For `setup`, which comes before the Trainer moves the parameters to its device and rounds them."""
+    if trainer.strategy.root_device.type == "mps":
+        raise ValueError(
+            "Maps and filters compute in float64, which Apple's MPS does not have. The Trainer chooses MPS by default "
+            'on Apple silicon, so pass it accelerator="cpu".'
+        )
     if trainer.precision in ("16-true", "bf16-true"):
         raise ValueError(f"precision={trainer.precision!r} would round positions to 16 bits. Use 32-true or 64-true.")
 

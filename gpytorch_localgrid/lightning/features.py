@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._precision import without_autocast
 from .ranks import Ranks
 
 
@@ -15,7 +16,7 @@ def extract(extractor: nn.Module | None, x: Any, device: torch.device) -> Any:
     """Autocast is turned off, because 16 bits cannot place a point on a map."""
     if extractor is None:
         return x
-    with torch.autocast(device.type, enabled=False):
+    with without_autocast(device):
         features = extractor(x)
     if not isinstance(features, Tensor) or features.dim() == 0 or (features.dim() > 1 and features.shape[-1] > 3):
         found = f"shape {tuple(features.shape)}" if isinstance(features, Tensor) else f"a {type(features).__name__}"

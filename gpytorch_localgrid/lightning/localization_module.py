@@ -8,6 +8,7 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
+from .._precision import without_autocast
 from ..models.base_map import BaseMap
 from ..models.inputs import as_tensor
 from ..navigation.gp_localize import GPLocalize
@@ -17,7 +18,7 @@ from ..navigation.motion import MotionModel, check_motion
 from ..navigation.particles import Particles, moments
 from ..navigation.surveyed import SurveyedObservation
 from ..navigation.surveyed_map import is_on_graph, least_lengthscale
-from .checks import check_precision, check_trainable, read_rates
+from .checks import check_trainable, check_trainer, read_rates
 
 _WINDOW = 25  # steps that a gradient flows back through
 
@@ -31,7 +32,8 @@ class LocalizationModule(pl.LightningModule):
     covariance. It logs ``train_loss``, and ``error`` (the mean distance) and ``loss`` prefixed ``val_`` and ``test_``.
 
     Args:
-        fields: a map with data, or a `SurveyedObservation` of one. The map is neither trained nor put in checkpoints.
+        fields: a map with data, or a `SurveyedObservation` of one. The map is neither trained nor put in checkpoints,
+            but it moves to the Trainer's device and back to the CPU with the module.
         motion: a motion model. Its parameters are learned if it is an `nn.Module` whose samples are differentiable.
         lr: Adam's learning rate. The library's parameters are logarithms, so 0.05 is about 5% a step, in any unit.
         num_particles: in training and validation.
@@ -67,8 +69,8 @@ class LocalizationModule(pl.LightningModule):
             )
 
     def setup(self, stage: str) -> None:
-        """Refuse 16-bit precision."""
-        check_precision(self.trainer)
+        """Refuse Apple's MPS and 16-bit precision."""
+        check_trainer(self.trainer)
 
     def on_fit_start(self) -> None:
         """Refuse a module with nothing to train."""
@@ -121,7 +123,8 @@ class LocalizationModule(pl.LightningModule):
         for first in range(0, len(truth), _WINDOW):
             scores = []
             for row in range(first, min(first + _WINDOW, len(truth))):
-                localizer._step(controls[row], readings[row])
+                with without_autocast(truth.device):  # a motion model may hold a float32 network
+                    localizer._step(controls[row], readings[row])
                 if known[row]:
                     scores.append(self._miss(localizer, truth[row]))
             localizer._particles = Particles(*(part.detach() for part in localizer._particles))

@@ -17,7 +17,7 @@ from ..models.inputs import as_tensor
 from ..models.local_grid_gp import LocalGridGP
 from . import checkpoints, features
 from .batches import located
-from .checks import check_network, check_precision, is_trainable, read_rates
+from .checks import check_network, check_trainer, is_trainable, read_rates
 from .objective import batch_loss
 from .optimizer import RelativeAdam
 from .ranks import Ranks
@@ -124,9 +124,9 @@ class MapModule(pl.LightningModule):
         return {"mean": posterior.mean, "std": posterior.stddev}
 
     def setup(self, stage: str) -> None:
-        """Refuse sharded strategies and 16-bit precision."""
+        """Refuse sharded strategies, Apple's MPS and 16-bit precision."""
         _check_strategy(self.trainer.strategy)
-        check_precision(self.trainer)
+        check_trainer(self.trainer)
         self.gp.double()
         self._upkeep.data = None
 
@@ -156,9 +156,15 @@ class MapModule(pl.LightningModule):
 
     def on_fit_end(self) -> None:
         """Build the map also if there were no epochs, when Lightning calls none of the training hooks."""
-        self._upkeep.adopt_training_set(self, self._ranks)
-        self._upkeep.require_map(self, self._ranks)
-        self._upkeep.data = None
+        upkeep, device = self._upkeep, self.device
+        try:
+            if upkeep.data is None or not upkeep.is_current(self):
+                self.to(self.trainer.strategy.root_device)  # Lightning has already moved the module back to the CPU
+            upkeep.adopt_training_set(self, self._ranks)
+            upkeep.require_map(self, self._ranks)
+        finally:
+            self.to(device)
+        upkeep.data = None
 
     def on_validation_epoch_start(self) -> None:
         """Build the map, if it is out of date."""

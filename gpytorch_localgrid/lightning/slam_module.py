@@ -9,11 +9,12 @@ import roma
 import torch
 from torch import Tensor, nn
 
+from .._precision import without_autocast
 from ..navigation.inputs import read_poses, read_whole
 from ..navigation.poses import Pose, dead_reckoned, increments_along
 from ..navigation.slam.inputs import Recording, read_recording, read_truth
 from ..navigation.slam.magnetic_slam import MagneticSLAM
-from .checks import check_network, check_precision, check_trainable, read_rates
+from .checks import check_network, check_trainable, check_trainer, read_rates
 from .features import evaluating
 from .optimizer import RelativeAdam
 from .slam_objective import window_loss
@@ -103,8 +104,8 @@ class SLAMModule(pl.LightningModule):
         return dead_reckoned((positions[0], rotations[0]), steps, self._body_frame)
 
     def setup(self, stage: str) -> None:
-        """Refuse 16-bit precision."""
-        check_precision(self.trainer)
+        """Refuse Apple's MPS and 16-bit precision."""
+        check_trainer(self.trainer)
 
     def on_fit_start(self) -> None:
         """Refuse a filter that has a map, or a module with nothing to train."""
@@ -173,7 +174,8 @@ class SLAMModule(pl.LightningModule):
         if self.correction is None or not len(turns):
             return translations, turns
         steps = torch.cat([translations, roma.rotmat_to_rotvec(turns)], 1)
-        changes = self.correction(steps.to(next(self.correction.parameters(), steps).dtype))
+        with without_autocast(steps.device):  # so that training and `corrected` apply the same correction
+            changes = self.correction(steps.to(next(self.correction.parameters(), steps).dtype))
         if changes.shape != steps.shape or not changes.isfinite().all():
             raise ValueError(f"The correction must give finite numbers in its input's shape, {tuple(steps.shape)}.")
         steps = steps + changes

@@ -43,12 +43,12 @@ class FieldRaster:
         # A map of one floor then lies within one layer of tiles.
         self._origin = (np.array(gp._content.low) + gp._content.high - self._cells * steps) / 2
         self._corners = list(itertools.product((0, 1), repeat=len(steps)))
-        self._clear()
+        self.clear()
 
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """Like `query`, and differentiable in the positions within reach of the survey."""
         if self._source != self._version() or self._values.nbytes > _MOST_BYTES:
-            self._clear()
+            self.clear()
         content, reach = self._gp._content, _REACH * self._steps
         assert content
         low, high = positions.new_tensor(content.low - reach), positions.new_tensor(content.high + reach)
@@ -76,7 +76,7 @@ class FieldRaster:
     def _version(self) -> tuple[Any, ...]:
         return self._gp._content, self._gp.num_points, self._gp._device()
 
-    def _clear(self) -> None:
+    def clear(self) -> None:
         self._source, self._index = self._version(), TileIndex(len(self._steps))
         self._values = torch.zeros(0, 2 * (self._gp._shape()[1] or 1), dtype=torch.float64, device=self._gp._device())
 

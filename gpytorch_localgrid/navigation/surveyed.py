@@ -1,7 +1,8 @@
 """The likelihood of readings in a map that is given, and wrong in places."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -29,6 +30,7 @@ class SurveyedObservation(nn.Module):
 
     Args:
         gp: a map of fields, with data. It is read and never changed, and its parameters are not this module's.
+            It follows this module to another device, but keeps its dtype.
         noise_std: the error that the map's variance does not cover: one, or one per field. By default the map's
             noise together with 15% of the field's standard deviation. It is learnable, as `log_noise_std`.
         correlation_length: the distance, in the map's lengthscales, over which errors stay alike. Readings that are
@@ -86,6 +88,12 @@ class SurveyedObservation(nn.Module):
         outlier = self._typical(unknown=1).to(states)
         mixed = torch.logaddexp(student + math.log(1 - _OUTLIERS), outlier + math.log(_OUTLIERS))
         return torch.where(reading.isnan(), 0, mixed)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """PyTorch's hook for `to`, `cuda` and `cpu`, which would pass over the map as it is no submodule."""
+        super()._apply(fn, recurse)
+        self._survey.move(fn(torch.zeros(0, device=self.gp._device())).device)
+        return self
 
     def _typical(self, unknown: float) -> Tensor:
         """(k,): the typical log density of a reading where this share of the field's variance is unexplained."""

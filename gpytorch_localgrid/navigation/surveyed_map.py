@@ -38,6 +38,14 @@ class SurveyedMap:
         direct = functools.partial(query_nodes if is_on_graph(gp) else query, gp)
         self.lookup = direct if (steps := _steps(gp)) is None else FieldRaster(gp, steps)
 
+    def move(self, device: torch.device) -> None:
+        if device == self.gp._device():
+            return
+        self.gp.to(device)
+        self.signal_variance = self.signal_variance.to(device)
+        if isinstance(self.lookup, FieldRaster):
+            self.lookup.clear()  # frees the memory on the old device
+
     def positions(self, motion: MotionModel, states: Tensor) -> Tensor:
         """(n, d): those of the states, if they and the map still suit each other."""
         self.check_same_fields()
