@@ -17,7 +17,7 @@ from . import coordinate_systems, hyperparameters, inputs, stored
 from .coordinate_systems import COORDINATES, FRAME
 from .guards import atomic, exclusive
 from .hyperparameters import Modules
-from .lasting import LastingModule
+from .lasting import LastingModule, lasting
 from .map_content import MapContent
 
 Held = TypeVar("Held", bound=MapContent)
@@ -30,6 +30,7 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
     _changing = ("_content",)
     _takes_active_dims = False
     _takes_pose_errors = False
+    _has_default_mean = False
     _warned = False  # of measurements that require gradients
 
     def __init__(
@@ -47,6 +48,7 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
             mean.to(like)
         self.covar_module, self.likelihood, self.mean_module = covar_module, likelihood, mean
         self.memory_limit = memory_limit
+        self._has_default_mean = mean_module is None
         self.metadata: dict[str, Any] = {}
         self._content: Held | None = None
         self._skipped = 0
@@ -153,6 +155,21 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
         if self._content:
             self._content.move(fn(torch.zeros(0, device=self._content.device)).device)
         return self
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        if isinstance(constant := state_dict.get(f"{prefix}mean_module.raw_constant"), Tensor):
+            self._size_default_mean(constant.shape)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _size_default_mean(self, shape: torch.Size) -> None:
+        """The default mean is one constant, until `fit` finds that each output needs its own."""
+        mean: Any = self.mean_module
+        if not (self._has_default_mean and type(mean) is gpytorch.means.ConstantMean) or len(shape) > 1:
+            return
+        if mean.raw_constant.requires_grad and mean.raw_constant.shape != shape:
+            _undo.keep(vars(mean), mean._parameters)
+            with lasting():
+                mean.batch_shape, mean.raw_constant = shape, nn.Parameter(mean.raw_constant.mean().expand(shape).clone())
 
     def _move_back(self, device: torch.device, parameter_device: torch.device) -> None:
         """After a move that stopped midway, as when the other device runs out of memory."""

@@ -75,6 +75,8 @@ def online_fields(positions: Any, readings: Any, support_size: int = 40) -> Onli
 class _AlongTrack(Search):
     """Fits to stretches of successive rows. Dead reckoning holds within one, but not from one visit to the next."""
 
+    follows_track = True
+
     def _patches(self, scales: np.ndarray, count: int, thinning: float = 1.0) -> np.ndarray:
         size = min(_STRETCH, len(self.x))
         rows = np.arange(size) * min(round(thinning), len(self.x) // size)

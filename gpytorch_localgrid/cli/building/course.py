@@ -102,7 +102,8 @@ def map_anew(
             gp.memory_limit = machine.memory_limit
         if coupled:
             return job.finish(drafts.draft_coupled(coupled, job, settings.given), output)
-        job.finish(drafts.draft(candidates, job, why, nested=asked.fields is None), output)
+        trend = asked.trend and not (settings.given.lengthscale or settings.given.signal_std)
+        job.finish(drafts.draft(candidates, job, why, nested=asked.fields is None, trend=trend), output)
 
 
 def _columns(asked: KernelOptions, table: Table, flags: MeasurementFlags, held: PoseOptions) -> Columns:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,14 @@ from ...io.surveys.survey import CHOICE, Columns, Survey
 from ...models.coupled.coupled_map import CoupledMap
 from ...models.gmrf.gmrf import GMRF
 from ...models.surveys import kernel_choice, recipes, surveying
-from ...models.surveys.surveying import AnyMap
+from ...models.surveys.surveying import AnyMap, Measurements
 from ..console import progress
-from ..maps import reports, steps
+from ..maps import consistency_checks, reports, steps
 from . import sizing
-from .jobs import Draft, Job, held_out
+from .jobs import Draft, Job
+
+
+_Learn = Callable[[list[AnyMap], Measurements, np.ndarray], tuple[AnyMap, np.ndarray | None]]
 
 
 class _Built(NamedTuple):
@@ -28,19 +32,20 @@ class _Built(NamedTuple):
     warned: list[warnings.WarningMessage]
 
 
-def draft(candidates: dict[str, list[AnyMap]], job: Job, why: str, nested: bool) -> Draft:
-    """Its fit leaves out some rows, to score it on.
+def draft(candidates: dict[str, list[AnyMap]], job: Job, why: str, nested: bool, trend: bool) -> Draft:
+    """Its fit takes all the job's rows. Those that a large survey holds out are left out of the sums alone.
 
     Args:
         candidates: by the names of one or two kernels, the empty maps that `recipes.learn` picks from.
         why: the reason that there is only one, if the user did not choose it.
-        nested: as for `recipes.learn`.
+        nested, trend: as for `recipes.learn`.
     """
     first = next(iter(candidates.values()))[0]
     learns_kernel, learns_noise = recipes.learns(first)
     survey = job.rows(fitted=learns_kernel or learns_noise or "Matern" in candidates)
-    held = held_out(first, survey)
-    name, best, reason = _best(candidates, job, survey, _joined(held), nested)
+    split = job.split(first, survey)
+    learn = partial(recipes.learn, nested=nested, trend=trend)
+    name, best, reason = _best(candidates, job, survey, split.held_rows, learn)
     for warning in best.warned:
         warnings.warn(warning.message, stacklevel=1)
     for doubt in _doubts(best.gp, survey.x) if learns_kernel else []:
@@ -50,45 +55,47 @@ def draft(candidates: dict[str, list[AnyMap]], job: Job, why: str, nested: bool)
     reports.print_hyperparameters(best.gp)
     if learns_noise and survey.noise is None and len(tables := job.sample.files.tables) > 1:
         reports.print_noises([table.path for table in tables], best.noises)
-    return Draft(best.gp, best.survey, held, best.noises)
+    return Draft(best.gp, best.survey, split, best.noises)
 
 
 def draft_coupled(gp: CoupledMap, job: Job, given: recipes.Given) -> Draft:
     """As `draft`, for a magnetic field or uncertain poses."""
     survey, learns_kernel = job.rows(fitted=True), recipes.learns(gp)[0]
-    held = held_out(gp, survey)
-    training = survey.without(_joined(held))
+    split = job.split(gp, survey)
     with progress("Fitting"):
-        recipes.learn_coupled(gp, training.measurements, training.poses, given)
-    steps.add(gp, job.training(training))
+        recipes.learn_coupled(gp, survey.measurements, survey.poses, given)
+    steps.add(gp, job.training(survey.without(split.held_rows)))
     for doubt in _doubts(gp, survey.x) if learns_kernel else []:
         warnings.warn(doubt, AccuracyWarning, stacklevel=1)
     reports.print_hyperparameters(gp)
-    return Draft(gp, survey, held)
+    return Draft(gp, survey, split)
 
 
 def draft_like(model: AnyMap, job: Job, own_noise: bool, device: torch.device, memory_limit: float) -> Draft:
     """On the kernel and nodes of `model`. With `own_noise`, its usual noise is the survey's."""
     survey = job.rows(fitted=False)
     surveying.check_trend(model, survey.measurements)
-    gp, held = recipes.empty_like(model).to(device), held_out(model, survey)
+    gp, split = recipes.empty_like(model).to(device), job.split(model, survey)
     gp.metadata, gp.memory_limit = Columns.of(model).as_metadata() | Coordinates.of(model).as_metadata(), memory_limit
     if own_noise and survey.noise is not None and Columns.of(model).noise is None:
         recipes.set_noise(gp, np.median(survey.noise, 0))
-    steps.add(gp, job.training(survey.without(_joined(held))))
+    steps.add(gp, job.training(survey.without(split.held_rows)))
     reports.print_hyperparameters(gp)
-    return Draft(gp, survey, held)
+    check = consistency_checks.RowCheck(model, job.sample.files)
+    check.add(survey)
+    check.warn(f"A map that is like the other will not suit them. {consistency_checks.REMEDY}")
+    return Draft(gp, survey, split)
 
 
 def _best(
-    candidates: dict[str, list[AnyMap]], job: Job, survey: Survey, held_rows: np.ndarray, nested: bool
+    candidates: dict[str, list[AnyMap]], job: Job, survey: Survey, held_rows: np.ndarray, learn: _Learn
 ) -> tuple[str, _Built, str]:
     """The kernel's name, its map without the held rows, and the reason if there was a choice."""
     built, failures = {}, {}
     needed = job.training if len(candidates) == 1 else lambda rows: rows  # a comparison takes all
     for name, maps in candidates.items():
         try:
-            built[name] = _build_one(name, maps, survey, held_rows, nested, needed)
+            built[name] = _build_one(name, maps, survey, held_rows, learn, needed)
         except (ValueError, NotPSDError) as error:
             failures[name] = error
     if not built:
@@ -102,8 +109,8 @@ def _best(
         with progress("Comparing"):
             name, why = kernel_choice.choose(
                 {name: each.gp for name, each in built.items()},
-                {name: each.survey.without(held_rows).measurements for name, each in built.items()},
-                {name: each.survey.rows(held_rows).measurements for name, each in built.items()},
+                {name: each.survey.measurements for name, each in built.items()},
+                held_rows,
             )
     return name, built[name], why
 
@@ -113,20 +120,16 @@ def _build_one(
     maps: list[AnyMap],
     survey: Survey,
     held_rows: np.ndarray,
-    nested: bool,
+    learn: _Learn,
     needed: Callable[[Survey], Survey],
 ) -> _Built:
     """Its warnings are kept back, as they only matter if it is chosen."""
     with warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always")
-        training = survey.without(held_rows)
         with progress(f"Fitting the {name} kernel"):
-            gp, noises = recipes.learn(maps, training.measurements, training.files, nested)
+            gp, noises = learn(maps, survey.measurements, survey.files)
         if noises is not None:
             survey = survey._replace(noise=noises[survey.files])
-        if survey.noise is not None and recipes.learns(gp)[1]:
-            # Of all rows: between files of one size, the held-out ones would tip the median to either file.
-            recipes.set_noise(gp, np.median(survey.noise, 0))
         steps.add(gp, needed(survey.without(held_rows)))
     return _Built(gp, survey, noises, warned)
 
@@ -146,7 +149,3 @@ def _doubts(gp: AnyMap, x: np.ndarray) -> Iterator[str]:
                 "The lattice is too wide for this field, whose finer detail is taken for noise. Lower --spacing, which "
                 "is in the inputs' units, or leave it out."
             )
-
-
-def _joined(held: dict[int, np.ndarray]) -> np.ndarray:
-    return np.concatenate([np.zeros(0, int), *held.values()])

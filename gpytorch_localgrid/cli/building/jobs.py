@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._errors import counted
+from ...models.surveys.repeated_readings import weighted
+from ..._errors import counted, warn
 from ...io.surveys import sampling
 from ...io.surveys.sampling import Sample
 from ...io.surveys.survey import SCORES, Survey
 from ...io.surveys.survey_files import SurveyFiles
 from ...models.coupled.coupled_map import CoupledMap
-from ...models.surveys import recipes, surveying
+from ...models.surveys import held_out, recipes
 from ...models.surveys.surveying import AnyMap
-from ...models.surveys.track_scores import held_out_poses, pose_scores
+from ...models.surveys.held_out import Split
+from ...models.places import count_copies
 from ..console import progress
 from ..maps import reports, steps
 
@@ -28,7 +30,7 @@ class Draft(NamedTuple):
 
     gp: AnyMap
     rows: Survey  # the job's, with the noise that this map has learned for each file
-    held: dict[int, np.ndarray]
+    split: Split
     noises: np.ndarray | None = None  # (files, outputs) variances, if they were learned and differ
 
 
@@ -58,21 +60,36 @@ class Job(NamedTuple):
         """What a draft needs of the rows that it was fitted to."""
         return rows if self.in_memory else rows.rows(slice(None, None, len(rows.x) // _FEW_ROWS + 1))
 
+    def split(self, gp: AnyMap, rows: Survey) -> Split:
+        """How to score a map of these rows. It also says which of them repeat others."""
+        whole = self.sample.complete
+        reports.print_copies(gp, count_copies(rows.x, rows.y), "" if whole else f" in a sample of {len(rows.x):,}")
+        split = held_out.split(gp, rows.x, rows.poses)
+        if whole and not isinstance(gp, CoupledMap):
+            reports.print_places(int(split.units.max()) + 1, len(rows.x))
+        return split
+
     def finish(self, draft: Draft, output: Path) -> None:
         if self.client is not None:
             return self._on_cluster(draft, output)
         if self.sample.complete:
-            gp, tests = draft.gp, {run: draft.rows.rows(rows) for run, rows in draft.held.items()}
+            gp, tests = draft.gp, {run: draft.rows.rows(rows) for run, rows in draft.split.held.items()}
         else:
             gp, tests = self._streamed(draft)
         reports.print_nodes(gp)
-        if tests:
-            with progress("Scoring"):
-                gp.metadata[SCORES] = [{"run": run, **_scores(gp, rows)} for run, rows in tests.items()]
+        with progress("Scoring") as show:
+            scores = [held_out.held_scores(gp, rows.measurements, rows.poses, run) for run, rows in tests.items()]
+            if not tests and (folds := draft.split.folds):
+                rows = draft.rows
+                found = held_out.cross_validate(gp, rows.measurements, rows.poses, folds, show)
+                scores = [held_out.scores(gp, found, rows.x, rows.poses, draft.split.run) | {"folds": len(folds)}]
+        if scores:
+            gp.metadata[SCORES] = scores
             reports.print_scores(gp)
-            steps.add(gp, Survey.joined(list(tests.values())))
         else:
             print("There are too few rows to estimate a held-out error.")
+        if tests:
+            steps.add(gp, Survey.joined(list(tests.values())))
         steps.write(gp, output)
 
     def _streamed(self, draft: Draft) -> tuple[AnyMap, dict[int, Survey]]:
@@ -80,7 +97,7 @@ class Job(NamedTuple):
         gp, last, done, held = _emptied(draft.gp), self._last_held_key(), 0, []
         with progress(f"Adding {counted(self.sample.total, 'measurement')}") as show:
             for batch in self._files(draft).batches():
-                gp.update(*batch.rows(batch.keys > last).measurements)
+                recipes.add(gp, batch.rows(batch.keys > last).measurements, None)
                 held.append(batch.rows(batch.keys <= last))
                 show(done := done + len(batch.x), self.sample.total)
         steps.solve(gp)
@@ -92,6 +109,11 @@ class Job(NamedTuple):
         with progress("Building on the cluster") as show:
             count = build_map(_emptied(draft.gp), self._files(draft).parts(), output, self.client, progress=show)
         print("No held-out error is estimated on a cluster.")
+        if weighted(draft.gp, rows := draft.rows.measurements) is not rows:
+            warn(
+                "Readings at one place share errors, but a cluster counts each in full, so the error bars are too narrow "
+                "there. Drop copies and average repeated readings first, or build the map without --scheduler."
+            )
         steps.print_written(output, count)
 
     def _files(self, draft: Draft) -> SurveyFiles:
@@ -103,23 +125,7 @@ class Job(NamedTuple):
         return keys[min(_HELD_ROWS if run == 1 else _HELD_RUNS, len(keys) // 10 + 1) - 1]
 
 
-def held_out(gp: AnyMap, survey: Survey) -> dict[int, np.ndarray]:
-    """Rows by the length of the runs that they come in."""
-    if not isinstance(gp, CoupledMap):
-        return surveying.held_out_rows(*survey.x.shape)
-    run, rows = held_out_poses(gp, np.arange(len(survey.x)) if survey.poses is None else survey.poses)
-    return {run: rows} if len(rows) else {}
-
-
 def _emptied(gp: AnyMap) -> AnyMap:
     empty = recipes.empty_like(gp)
     empty.metadata, empty.memory_limit = gp.metadata, gp.memory_limit
     return empty
-
-
-def _scores(gp: AnyMap, held: Survey) -> dict[str, Any]:
-    if not isinstance(gp, CoupledMap):
-        return surveying.scores(gp, *held.measurements)
-    if held.poses is None:
-        return pose_scores(gp, held.measurements, np.arange(len(held.x))) | {"total": len(held.x)}
-    return pose_scores(gp, held.measurements, held.poses) | {"total": len(set(held.poses.tolist())), "poses": True}

@@ -1,22 +1,29 @@
 """The rows of tables into a map that exists, and the map back into its file."""
 
+import copy
 from pathlib import Path
 from typing import Any
 
+from ...models.places import count_copies
 from ..._errors import MapSizeError
 from ...io.surveys.declarations import Declared, agreed, declared_in
 from ...io.surveys.survey import SCORES, checked_labels
 from ...io.surveys.survey_files import SurveyFiles
 from ...models.surveys.surveying import check_trend
-from . import doubts, measurements, scanning, steps
+from . import consistency_checks, measurements, reports, scanning, steps
 
 
 def add_values(gp: Any, survey: SurveyFiles, map_file: Path) -> None:
     gp.metadata |= agreed([Declared.of(gp), *declared_in(survey)])
+    check, copies = consistency_checks.RowCheck(copy.deepcopy(gp), survey), 0
     try:
-        for batch in doubts.watched(gp, survey, measurements.batches(survey)):
+        for batch in measurements.batches(survey):
             check_trend(gp, batch.measurements)
             steps.add(gp, batch, solved=False)
+            check.add(batch)
+            copies += count_copies(batch.x, batch.y)
+        reports.print_copies(gp, copies)
+        check.warn(f"They were added, which cannot be undone. {consistency_checks.REMEDY}")
         steps.solve(gp)
     except MapSizeError as error:
         raise ValueError(f"{error} update takes --memory-limit; other changes need a new `localgrid map`.") from None

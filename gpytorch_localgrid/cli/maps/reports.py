@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from gpytorch.means import LinearMean
 
+from ...models.coupled.coupled_map import CoupledMap
 from ..._errors import counted
 from ...io.geo.coordinates import Coordinates
 from ...io.surveys.survey import CHOICE, SCORES, Columns
@@ -127,12 +128,25 @@ def print_noises(files: Sequence[Path], variances: np.ndarray | None) -> None:
         print(f"Noise std of {path}: {', '.join(f'{variance**0.5:.5g}' for variance in own)}")
 
 
+def print_copies(gp: AnyMap, copies: int, among: str = "") -> None:
+    if copies:
+        weight = "counts every row" if isinstance(gp, CoupledMap) else "weighs readings at one place by their scatter"
+        print(f"Exact copies of other rows{among}: {copies:,}. The map {weight}.")
+
+
+def print_places(places: int, rows: int) -> None:
+    if places < rows:
+        print(f"The rows lie at {counted(places, 'place')}. Readings at one place are held out together.")
+
+
 def print_scores(gp: AnyMap) -> None:
     tests = gp.metadata.get(SCORES, [])
     for output, name in enumerate(Columns.of(gp).targets if tests else []):
         print(f"Held-out error of {name}, whose standard deviation is {tests[0]['spread'][output]:.4g}:")
         for test in tests:
             how = "picked at random" if test["run"] == 1 else f"in runs of {test['run']}"
+            if test.get("folds"):
+                how = f"in {test['folds']} folds" + f" of runs of {test['run']}" * (test["run"] > 1)
             if test.get("poses"):
                 how = f"of {counted(test['total'], 'whole pose')} {how}"
             print(

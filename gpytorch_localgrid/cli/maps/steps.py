@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from ...models.surveys import recipes
 from ..._errors import counted, format_bytes
 from ...io.geo.coordinates import Coordinates
 from ...io.geo.recognition import named_horizontal
@@ -72,8 +73,7 @@ def renamed(gp: BaseMap[Any], inputs: str | None, target: str | None, noise: str
 
 def add(gp: AnyMap, survey: Survey, solved: bool = True) -> None:
     with progress(f"Adding {counted(len(survey.x), 'measurement')}"):
-        poses: Any = {} if survey.poses is None else {"groups": survey.poses}
-        gp.update(survey.x, survey.y, survey.noise, **poses)
+        recipes.add(gp, survey.measurements, survey.poses)
     if solved:
         solve(gp)
 

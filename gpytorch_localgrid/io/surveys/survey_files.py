@@ -105,7 +105,7 @@ class Part(NamedTuple):
     number: int
 
     def chunks(self) -> Iterator[Survey]:
-        """Each row gets a random key, the same at every reading. A pose is still its label."""
+        """Each row gets a key that is as good as random, and the same at every reading. A pose is still its label."""
         reading, table, columns = self.reading, self.table, self.reading.columns_in(self.table)
         keys, dims = _Keys(self.number, reading.run), len(columns.inputs)
         for chunk in table.chunks(self.piece, None if columns.group else columns.numeric):
@@ -125,7 +125,8 @@ class Part(NamedTuple):
             if reading.variances is not None:
                 noise = reading.variances[files % len(reading.variances)]
             x, y = reading.placed(values[:, :dims].copy(), table), values[:, dims : dims + len(columns.targets)].copy()
-            yield Survey(x, y, noise, files, keys.take(len(x)), poses, len(valid) - len(x))
+            drawn = keys.take(len(x)) if reading.run > 1 else _hashed(values[:, : dims + len(columns.targets)])
+            yield Survey(x, y, noise, files, drawn, poses, len(valid) - len(x))
 
     def __call__(self) -> Iterator[Any]:
         """As a partition for `distributed.build_map`."""
@@ -168,8 +169,13 @@ class SurveyFiles(NamedTuple):
             raise ValueError(f"There are no {'valid ' * bool(skipped)}rows in {paths}.")
 
 
+def _hashed(values: np.ndarray) -> np.ndarray:
+    """Uniform in [0, 1), from each row's numbers: a sample then takes copies together, in whatever order they come."""
+    return pd.util.hash_pandas_object(pd.DataFrame(values + 0.0), index=False).to_numpy() / 2.0**64
+
+
 class _Keys:
-    """Uniform in [0, 1), and the same however the rows are cut into chunks."""
+    """For runs of rows. Uniform in [0, 1), and the same however the rows are cut into chunks."""
 
     def __init__(self, seed: int, run: int) -> None:
         self._rng, self._run, self._left = np.random.default_rng(seed), run, np.empty(0)

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ..._errors import warn
+from ..places import distinct_rows
+from .diagnostics import many_copies
 from ..coupled.coupled_map import CoupledMap
 from ..coupled.magnetic_field_gp import MagneticFieldGP, in_world_frame
 from ..coupled.pose_batches import pose_middles
@@ -47,6 +50,10 @@ def search_coupled(
     shared = getattr(gp.likelihood, "shared", False) and int(poses.numbers.bincount().max()) > 1
     # A mean over poses of an array would mix its sensors, and only a magnetic map has a redundancy to show for it.
     averaged = isinstance(gp, MagneticFieldGP) and not shared
+    kept = _without_copies(data, averaged)
+    for message in many_copies(len(data.x) - len(kept), len(data.x)):
+        warn(message, UserWarning)
+    data, poses = _rows(data, poses, kept)
     if averaged and len(data.x) > _MOST_ROWS:
         data, poses = _some_regions(data, poses, rng)
     model = CoupledLikelihood(named_modules(gp), data, poses, signal_std)
@@ -95,6 +102,19 @@ def _some_regions(data: Batch, poses: Poses, rng: np.random.Generator) -> tuple[
     x = data.x.cpu().numpy()
     regions = cut_patches(x, np.ones(x.shape[1]), np.arange(len(x)), -(-len(x) * _REGIONS // _MOST_ROWS), rng)
     chosen = np.concatenate([regions[int((part + 0.5) * len(regions) / _REGIONS)] for part in range(_REGIONS)])
-    rows = torch.from_numpy(np.sort(chosen)).to(data.x.device)
+    return _rows(data, poses, np.sort(chosen))
+
+
+def _without_copies(data: Batch, track: bool) -> np.ndarray:
+    """The rows to fit to, sorted. A `track` keeps its order, and its copies in a row, which the redundancy covers."""
+    numbers, distinct = distinct_rows(torch.cat([data.x, data.y], 1).cpu().numpy())
+    if not track:
+        return distinct if len(distinct) >= 3 else np.arange(len(numbers))
+    runs = np.cumsum(np.diff(numbers, prepend=-1) != 0)
+    return np.flatnonzero(runs == runs[np.unique(numbers, return_index=True)[1]][numbers])
+
+
+def _rows(data: Batch, poses: Poses, chosen: np.ndarray) -> tuple[Batch, Poses]:
+    rows = torch.from_numpy(chosen).to(data.x.device)
     noise = None if data.noise is None else data.noise[rows]
     return data._replace(x=data.x[rows], y=data.y[rows], noise=noise), Poses(*(part[rows] for part in poses))

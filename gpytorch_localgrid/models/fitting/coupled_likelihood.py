@@ -13,7 +13,7 @@ from ..hyperparameters import float64_copy, mean_values
 from ..inputs import Batch
 from .coupled_covariance import DensePrior
 from .free_parameters import Free
-from .patch_likelihood import PatchLikelihood, gaussian_term, patch_root, prior_terms
+from .patch_likelihood import PatchLikelihood, gaussian_term, patch_root
 from .stretches import Stretches
 
 _STEP = 1e-3  # in lengthscales, for the slopes of a patch's mean
@@ -48,7 +48,7 @@ class CoupledLikelihood(PatchLikelihood):
         if data.noise is not None:  # the poses' errors may still be learned
             modules["likelihood"].get_submodule("noise_covar").requires_grad_(False)
         super().__init__(modules, data._replace(noise=None))
-        self.data = data
+        self.data, self.aspect = data, np.ones(data.x.shape[1])
         self.readings, self.poses, self.signal_std, self.outputs = data, poses, signal_std, data.y.shape[1]
         self.stretches: Stretches | None = None
         self.earth = data.y.mean(0)
@@ -109,7 +109,7 @@ class CoupledLikelihood(PatchLikelihood):
             errors, covariance = self._system(number, torch.from_numpy(patch).to(self.data.x.device), len(patches))
             value, weights, slope = gaussian_term(covariance, errors)
             yield value, errors.new_zeros(()) if slope is None else (slope * covariance).sum() + weights @ errors
-        terms = list(prior_terms(self.modules.values()))
+        terms = self.priors()
         if self.scatter is not None and self.with_role("noise"):
             noise = self.modules["likelihood"].noise.sum()  # type: ignore[operator]
             count = sum(map(len, patches)) * min(self._typical_count(), _MANY)

@@ -1,6 +1,6 @@
 """Learn a map's hyperparameters from data of any size."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,6 +8,12 @@ import torch
 from gpytorch.models import ExactGP
 from torch import nn
 
+from ..places import count_copies
+from ... import _undo
+from ..._errors import warn
+from .diagnostics import bounds_reached, levels_differ, many_copies, unlike_outputs
+from .repeats import FittingData, by_place
+from .trend import LEAST_GAIN, may_be_steep, with_linear_mean
 from ...grid.profile import KernelProfile
 from ..coupled.coupled_map import CoupledMap
 from ..coupled.magnetic_field_gp import MagneticFieldGP
@@ -42,6 +48,10 @@ def fit(
 
     It maximises the marginal likelihood, starting from values derived from the data. For a `LocalGridGP` that is summed
     over a bounded number of spatial patches. For a `GMRF` it is the exact one, and the spacing is chosen too.
+
+    For those two the order of the rows does not matter. Readings at one place are averaged, so that copies and repeated
+    stations do not drive the noise to zero. It warns if it ends on a bound, or if the mean or the kernel is too plain
+    for the data, and names the remedy.
 
     A `MagneticFieldGP` is fitted to means over short stretches of the track, so give the rows in their order if you
     can. Its `redundancy` and `earth_std` are set too. With a `NoisyInputLikelihood` the poses' errors are allowed for;
@@ -82,7 +92,7 @@ def fit(
         elif groups is not None or centres is not None:
             raise TypeError(f"A {type(gp).__name__} has no poses, so no groups or centres. Use a NoisyInputMap.")
         else:
-            fit_with(Search, gp, x, y, noise, skip_invalid, seed, progress or (lambda: None))
+            _fit_field(gp, _read(gp, x, y, noise, skip_invalid), seed, progress or (lambda: None))
     return gp
 
 
@@ -96,66 +106,111 @@ def fit_coupled(
         write_magnetic(model, gp)
     else:
         _write(model, named_modules(gp))
+    _warn_of(bounds_reached(model))
 
 
 def fit_best(
-    maps: Sequence[Map],
-    x: np.ndarray,
-    y: np.ndarray,
-    noise: np.ndarray | None,
-    sources: np.ndarray | None,
-    nested: bool,
-) -> tuple[Map, np.ndarray | None]:
+    maps: Sequence[Map], x: np.ndarray, y: np.ndarray, noise: np.ndarray | None, sources: np.ndarray | None,
+    nested: bool, trend: bool = False,
+) -> tuple[Map, np.ndarray | None]:  # fmt: skip
     """`fit` the `GMRF` that the data favour, or the one other map. The rest are left as they were.
 
     With `sources`, a noise is learned for each of those in place of the likelihood's. They are returned too, as
-    (sources, outputs) variances. `nested` is `GMRFSearch`'s.
+    (sources, outputs) variances. `nested` is `GMRFSearch`'s. With `trend`, a `LocalGridGP` gets a linear mean if it
+    needs one.
     """
-    data = _fitting_data(maps[0], x, y, noise, False)
-    numbers = None if sources is None else torch.from_numpy(sources).to(data.x.device)
-    models = [PatchLikelihood(named_modules(gp), data, numbers) for gp in maps]
-    best = _learn(Search, maps, models, 0, lambda: None, nested)
-    noises: Any = None if sources is None else models[best].modules["sources"].noise
-    return maps[best], None if noises is None else noises.detach().cpu().numpy()
+    data = _by_place(maps[0], _read(maps[0], x, y, noise, False), sources)
+    best, model = _learn(Search, maps, data, 0, lambda: None, nested)
+    if trend and (sloped := _fit_with_trend(best, model, data, 0, lambda: None)):
+        model, best.mean_module = sloped, with_linear_mean(named_modules(best), data.rows)["mean"]
+    _finish(best, model)
+    _warn_of(bounds_reached(model))
+    noises: Any = None if sources is None else model.modules["sources"].noise
+    return best, None if noises is None else noises.detach().cpu().numpy()
 
 
-def fit_with(
-    search: type["Search"], gp: Map, x: Any, y: Any, noise: Any,
-    skip_invalid: bool = False, seed: int = 0, progress: Callable[[], object] = lambda: None,
-) -> Map:  # fmt: skip
-    """`fit` by some kind of search, in grad mode. A `GMRF` has its own."""
-    model = PatchLikelihood(named_modules(gp), _fitting_data(gp, x, y, noise, skip_invalid))
-    _learn(search, [gp], [model], seed, progress)
+def fit_with(search: type["Search"], gp: Map, x: Any, y: Any, noise: Any) -> Map:
+    """`fit` by some kind of search, in grad mode, for starting values. The modules keep their shapes."""
+    rows = _read(gp, x, y, noise, False)
+    data = FittingData(rows) if search.follows_track else _by_place(gp, rows)
+    _finish(gp, model := _learn(search, [gp], data, 0, lambda: None)[1])
+    _warn_of(unlike_outputs(model))
     return gp
 
 
+def _fit_field(gp: LocalGridGP | GMRF, rows: Batch, seed: int, progress: Callable[[], object]) -> None:
+    data = _by_place(gp, rows)
+
+    def learn() -> tuple[PatchLikelihood, bool]:
+        if levels_differ(rows.y):
+            gp._size_default_mean(torch.Size([rows.y.shape[1]]))
+        model = _learn(Search, [gp], data, seed, progress)[1]
+        return model, _fit_with_trend(gp, model, data, seed, progress) is not None
+
+    model, steep = _undo.transaction(learn)
+    _finish(gp, model)
+    if steep:
+        warn(
+            "The values lie on a steep trend, which a constant mean leaves to the kernel. The map will take much of the "
+            f"detail for noise, and its error bars will be too narrow. Use gpytorch.means.LinearMean({rows.x.shape[1]}) "
+            "as the mean_module.",
+            UserWarning,
+        )
+    _warn_of([*unlike_outputs(model), *([] if steep else bounds_reached(model))])
+    if len(data.rows.x) < len(rows.x):
+        _warn_of(many_copies(count_copies(rows.x.cpu().numpy(), rows.y.cpu().numpy()), len(rows.x)))
+
+
+def _by_place(gp: LocalGridGP | GMRF, rows: Batch, sources: np.ndarray | None = None) -> FittingData:
+    free = any(parameter.requires_grad for parameter in gp.likelihood.parameters())
+    return by_place(rows, sources, learns_noise=rows.noise is None and (free or sources is not None))
+
+
 def _learn(
-    search: type["Search"],
-    maps: Sequence[Any],
-    models: list[PatchLikelihood],
-    seed: int,
-    progress: Callable[[], object],
+    search: type["Search"], maps: Sequence[Any], data: FittingData, seed: int, progress: Callable[[], object],
     nested: bool = False,
-) -> int:
-    """Returns which of the maps was chosen."""
-    best = 0
+) -> tuple[Any, PatchLikelihood]:  # fmt: skip
+    """The map that was chosen, and a fitted copy of its modules."""
+    models, best = [PatchLikelihood(named_modules(gp), *data) for gp in maps], 0
     if isinstance(maps[0], GMRF):
         pairs = zip(maps, models, strict=True)
         searches = [GMRFSearch(gp, model, np.random.default_rng(seed), progress, nested) for gp, model in pairs]
         losses = [each.begin(before) for each, before in zip(searches, [None, *searches], strict=False)]
-        best = int(np.argmin(losses + (_MARGIN + 3 / len(models[0].data.x)) * np.arange(len(losses))))
+        best = int(np.argmin(losses + (_MARGIN + 3 / len(data.rows.x)) * np.arange(len(losses))))
         maps[best]._domain = searches[best].finish()
     elif models[0].free:
         search(models[0], np.random.default_rng(seed), progress).run()
         _check_mappable(models[0])
-    _write(models[best], named_modules(maps[best]))
-    return best
+    return maps[best], models[best]
+
+
+def _fit_with_trend(
+    gp: Any, fitted: PatchLikelihood, data: FittingData, seed: int, progress: Callable[[], object]
+) -> PatchLikelihood | None:
+    """The fit with a linear mean in place of the constant, if that is far better. A Matern field follows a trend."""
+    if isinstance(gp, GMRF) or not fitted.with_role("lengthscale") or not may_be_steep(gp.mean_module, data.rows):
+        return None
+    model = PatchLikelihood(with_linear_mean(named_modules(gp), data.rows), *data)
+    search = Search(model, np.random.default_rng(seed), progress)
+    search.run(projected=True)
+    return model if search.gain_over(fitted) > LEAST_GAIN else None
+
+
+def _finish(gp: Any, model: PatchLikelihood) -> None:
+    model.add_scatter()
+    _write(model, named_modules(gp))
+
+
+def _warn_of(messages: Iterable[str]) -> None:
+    for message in messages:
+        warn(message, UserWarning)
 
 
 def _write(model: FreeModules, modules: nn.ModuleDict) -> None:
-    write_back(model.learned, modules)
-    if model.learned and not _survives_rounding(model, modules):
-        write_back(model.learned, modules.double())
+    with _undo.uninterrupted():
+        write_back(model.learned, modules)
+        if model.learned and not _survives_rounding(model, modules):
+            write_back(model.learned, modules.double())
 
 
 def _check_kind(gp: Any) -> None:
@@ -172,7 +227,7 @@ def _check_kind(gp: Any) -> None:
         )
 
 
-def _fitting_data(gp: LocalGridGP | GMRF, x: Any, y: Any, noise: Any, skip_invalid: bool) -> Batch:
+def _read(gp: LocalGridGP | GMRF, x: Any, y: Any, noise: Any, skip_invalid: bool) -> Batch:
     _check_empty(gp)
     data = gp._read_batch(x, y, noise, skip_invalid)
     check_enough(data)

@@ -1,9 +1,10 @@
 """The hyperparameters that `fit` may change: their bounds, and the way from the user's modules and back."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import gpytorch
 import numpy as np
 import torch
 from gpytorch.constraints import GreaterThan, Positive
@@ -11,6 +12,8 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.likelihoods.noise_models import MultitaskHomoskedasticNoise
 from torch import Tensor, nn
 
+from .anisotropy import anisotropy_terms
+from .repeats import Repeats
 from ..hyperparameters import assign, float64_copy, measurement_noise, natural_values, parameters_with_constraints
 from ..inputs import Batch
 
@@ -68,11 +71,20 @@ class FreeModules:
 
     Args:
         sources: the number of each row's source, to learn a noise for each of those in place of the likelihood's.
+        repeats: if the rows are means of repeated readings. The noise that is searched is then the part they share.
+
+    Attributes:
+        aspect: the proportions that lengthscales are expected to have.
+        searched: by each parameter's path, the ends of the range that its `raw` was last searched in.
     """
 
-    def __init__(self, modules: nn.ModuleDict, data: Batch, sources: Tensor | None = None) -> None:
-        self.modules, self.data, self.sources = float64_copy(modules), data, sources
+    def __init__(
+        self, modules: nn.ModuleDict, data: Batch, sources: Tensor | None = None, repeats: Repeats | None = None
+    ) -> None:
+        self.modules, self.data, self.sources, self.repeats = float64_copy(modules), data, sources, repeats
         self.mean_inputs = data.x  # where the mean is evaluated
+        self.aspect: np.ndarray | None = None
+        self.searched: dict[str, tuple[Tensor, Tensor]] = {}
         if sources is not None:
             shape = torch.Size([int(sources.max()) + 1])
             with torch.device("cpu"):
@@ -89,8 +101,48 @@ class FreeModules:
     def noise(self, rows: Tensor) -> Tensor:
         """Variances that broadcast against (rows, outputs)."""
         if self.sources is not None:
-            return self.modules["sources"].noise[self.sources[rows]]  # type: ignore[index]
-        return measurement_noise(self.modules["likelihood"], None if self.data.noise is None else self.data.noise[rows])
+            noise = self.modules["sources"].noise[self.sources[rows]]  # type: ignore[index]
+        else:
+            given = None if self.data.noise is None else self.data.noise[rows]
+            noise = measurement_noise(self.modules["likelihood"], given)
+        if self.repeats is None:
+            return noise
+        scatter = self.repeats.scatter[0 if self.sources is None else self.sources[rows]]
+        return noise + scatter / self.repeats.counts[rows][..., None]
+
+    def priors(self) -> list[Tensor]:
+        """Minus the log density of each prior: the user's, and that against extreme anisotropy."""
+        terms = prior_terms(self.modules.values())
+        if self.aspect is not None:
+            terms += anisotropy_terms([free.owner for free in self.with_role("lengthscale")], self.aspect)
+        return terms
+
+    def values(self) -> list[Tensor]:
+        return [free.value for free in self.learned]
+
+    def restore(self, values: list[Tensor]) -> None:
+        for free, value in zip(self.learned, values, strict=True):
+            free.set(value)
+
+    def range_of(self, free: Free, least: Any, most: Any) -> tuple[Tensor, Tensor]:
+        """`Free.searched_range`, which is also noted."""
+        self.searched[free.path] = free.searched_range(least, most)
+        return self.searched[free.path]
+
+    def add_scatter(self) -> None:
+        """After the search: make the noise that of a single reading."""
+        if self.repeats is not None:
+            free = max(self.with_role("noise"), key=lambda free: free.raw.numel())
+            free.set(free.value + free.shaped(self.repeats.scatter))
+
+
+def prior_terms(modules: Iterable[nn.Module]) -> list[Tensor]:
+    """Minus the log density of each prior."""
+    return [
+        -prior.log_prob(closure(owner)).sum()
+        for module in modules
+        for _, owner, prior, closure, _ in gpytorch.Module.named_priors(module)
+    ]
 
 
 def flat(tensors: list[Tensor]) -> np.ndarray:

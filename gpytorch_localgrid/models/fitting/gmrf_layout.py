@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from ...spde.elements import Domain
@@ -17,18 +16,6 @@ from ..gmrf.fields import widths_of
 _CELLS = 3  # of a coarser field, to its lengthscale
 # On a lattice of this size or more, the cells of a second field are at least so many times as wide as the first's.
 _LARGE, _LEAST_MULTIPLE = 20_000, 4
-
-
-def likely_aspect(x: np.ndarray, y: np.ndarray, extent: np.ndarray) -> np.ndarray:
-    """The axes may share a unit, or have nothing in common: take the metric in which neighbours' values agree best."""
-    ones = np.ones(len(extent))
-    if not extent.all() or extent.max() < 3 * extent.min():
-        return ones
-
-    def disagreement(scale: np.ndarray) -> float:
-        return np.square(y[KDTree(x / scale).query(x / scale, min(8, len(x)))[1]] - y[:, None]).mean()
-
-    return extent / extent.max() if disagreement(extent) < 0.8 * disagreement(ones) else ones
 
 
 class Layout:

@@ -16,7 +16,6 @@ from ...spde.likelihood import Design, Likelihood
 from ..hyperparameters import mean_values
 from .free_parameters import Free, FreeModules, flat, raw_gradient, raw_values
 from .gmrf_turns import one_shape, turns_of
-from .patch_likelihood import prior_terms
 
 _NUDGE = 1e-5
 _LONGEST = 1.0  # a step, in each parameter's unit: a factor of e for one that is positive
@@ -108,7 +107,7 @@ class Newton:
             for output, design in enumerate(self._designs)
             for fields, noise in [self._covariances()[output]]
         ]
-        self.value = sum(each.value for each in likelihoods) + sum(term.item() for term in self._priors())
+        self.value = sum(each.value for each in likelihoods) + sum(term.item() for term in self._model.priors())
         self._on_step()
         return likelihoods
 
@@ -136,9 +135,9 @@ class Newton:
 
         slope, bend = self._prior_derivatives(self._mean, np.ones(len(basis)))
         pull = pull - slope @ basis
-        step = np.linalg.lstsq(forms[size:, size:] + basis.T * bend @ basis, pull, rcond=None)[0]
+        step = np.linalg.lstsq(forms[size:, size:] + basis.T @ bend @ basis, pull, rcond=None)[0]
         slope, bend = self._prior_derivatives(self._free, unit)
-        curvature = forms[:size, :size] / 2 + np.diag(bend + _DAMPING)
+        curvature = forms[:size, :size] / 2 + bend + _DAMPING * np.eye(size)
         return gradient * unit + slope, curvature, basis @ step, float(pull @ step) / 2
 
     def _mean_slopes(self) -> tuple[Tensor, np.ndarray]:
@@ -161,20 +160,18 @@ class Newton:
         basis = right[kept].T / singular[kept] / norms[:, None]
         return left[:, kept].reshape(*self._y.shape, -1), basis.cpu().numpy()
 
-    def _priors(self) -> list[Tensor]:
-        return list(prior_terms(self._model.modules.values()))
-
     def _prior_derivatives(self, free: list[Free], unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient of minus the log priors in `unit`s, and the positive part of their Hessian's diagonal."""
-        slope, bend = np.zeros((2, len(unit)))
-        for term in self._priors():
-            raws = [each.raw for each in free]
-            if term.requires_grad and raws:
-                first = torch.autograd.grad(term, raws, create_graph=True, materialize_grads=True)
-                slope += flat(list(first))
-                if (total := torch.stack([part.sum() for part in first]).sum()).requires_grad:
-                    bend += flat(list(torch.autograd.grad(total, raws, materialize_grads=True)))
-        return slope * unit, bend.clip(0) * unit**2
+        """The gradient of minus the log priors in `unit`s, and the positive part of their Hessian."""
+        slope, bend, raws = np.zeros(len(unit)), np.zeros((len(unit),) * 2), [each.raw for each in free]
+        total = sum(self._model.priors(), self._y.new_zeros(()))
+        if total.requires_grad and raws:
+            first = torch.autograd.grad(total, raws, create_graph=True, materialize_grads=True)
+            entries = torch.cat([part.flatten() for part in first])
+            slope = flat([entries])
+            for row, entry in enumerate(entries if entries.requires_grad else []):
+                bend[row] = flat(list(torch.autograd.grad(entry, raws, retain_graph=True, materialize_grads=True)))
+        values, vectors = np.linalg.eigh(unit[:, None] * bend * unit)
+        return slope * unit, vectors * values.clip(0) @ vectors.T
 
 
 def covariance_parameters(model: FreeModules) -> list[Free]:

@@ -16,10 +16,11 @@ from ...spde.mesh import MeshDomain
 from ...spde.spacing import longest_length
 from ..gmrf.fields import fields_by_output, lengths_of, widths_of
 from ..gmrf.gmrf import GMRF
+from .anisotropy import likely_aspect
 from .free_parameters import LEAST_NOISE, Free, FreeModules, flat
-from .gmrf_layout import Layout, likely_aspect
+from .gmrf_layout import Layout
 from .gmrf_newton import Limits, Newton, covariance_parameters
-from .starting import central_extent, project_trend, start_mean
+from .starting import SEVERAL_STARTS, central_extent, project_trend, start_mean
 
 # Most steps are taken on a small part of the data. Each stage: its nodes, its measurements, and its steps.
 _FIRST, _LAST = (15_000, 30_000, 30), (250_000, 500_000, 3)
@@ -29,6 +30,8 @@ _TOLERANCE, _FINAL_TOLERANCE = 3e-4, 2e-5
 # A regional field's lengthscale as a share of the area's extent, and at least over that of the next field.
 _REGIONAL, _LEAST_STRETCH = 0.25, 4
 _ROOM = 0.6  # the share of the memory limit up to which there is room for it
+# Where a search starts: its lengthscales over the usual ones, and its noise over the values' variance.
+_STARTS = (1.0, 0.05), (0.3, 0.005), (3.0, 0.5)
 _NOISE_UNIT = 2.0  # the longest step in the logarithm of the noise, which may have far to fall
 
 
@@ -61,6 +64,7 @@ class GMRFSearch:
         self.extent = central_extent(model.data, self.sample)
         mesh = gp._domain if isinstance(gp._domain, MeshDomain) else None
         self.layout = Layout(model.data.x, gp._options, mesh, gp.memory_limit, self._first_aspect())
+        model.aspect = self.layout.aspect
 
     def begin(self, like: "GMRFSearch | None" = None) -> float:
         """Fit to a part of the data. Returns minus its log likelihood per measurement, to compare kernels by.
@@ -70,10 +74,15 @@ class GMRFSearch:
         """
         self._unproject = project_trend(self.model, self.layout.aspect, self.gp._options.period)
         self.variance = start_mean(self.model, self.sample, self.extent)
-        self._start()
-        if like:
-            self._start_like(like)
-        self._stage = self._minimise(*_FIRST, last=False)
+        several = not like and len(self.model.data.x) <= SEVERAL_STARTS and self.model.with_role("lengthscale")
+        ends = []
+        for stretch, noise_share in _STARTS if several else _STARTS[:1]:
+            self._start(stretch, noise_share)
+            if like:
+                self._start_like(like)
+            ends.append((self._minimise(*_FIRST, last=False), self.model.values()))
+        self._stage, values = min(ends, key=lambda end: end[0].loss)
+        self.model.restore(values)
         return self._stage.loss
 
     def finish(self) -> Domain:
@@ -150,16 +159,16 @@ class GMRFSearch:
         if any(term.ard_num_dims != 2 for term, _ in self.terms):
             return np.ones(len(self.extent))
         x, y = (values.cpu().numpy()[self.sample[:20_000]] for values in self.model.data[:2])
-        return likely_aspect(x, y / y.std(0).clip(1e-300), self.extent)
+        return likely_aspect(x, y, self.extent)
 
     @torch.no_grad()
-    def _start(self) -> None:
+    def _start(self, stretch: float, noise_share: float) -> None:
         """Lengthscales from a few cells up to a part of the area, with the variance mostly in the longer ones."""
         count, shortest = len(self.terms), 8 * self.layout.steps
         reach = max((self.extent / shortest).max() / (8 if count < 3 else 4), 4 ** (count - 1))
         shares = np.minimum(4.0 ** np.arange(count), 4) / (4 * count - 3)
         for number, (term, scales) in enumerate(self.terms):
-            lengths = shortest * reach ** (number / (count - 1) if count > 1 else 0.5)
+            lengths = stretch * shortest * reach ** (number / (count - 1) if count > 1 else 0.5)
             for free in self._own(term, "angle"):
                 free.set(0 * free.value)
                 lengths = lengths * [1.1, 0.9]  # a circle has no direction to turn
@@ -169,7 +178,7 @@ class GMRFSearch:
                 present = np.array([fields[number].variance.item() for fields in self._fields()])
                 free.set(free.value * free.shaped(shares[number] * self.variance / present))
         for free in self.model.with_role("noise"):
-            free.set(free.shaped(0.05 * self.variance, torch.min))
+            free.set(free.shaped(noise_share * self.variance, torch.min))
         self.finest = int((widths_of(self._fields()) / self.layout.steps).prod(1).argmin())
 
     def _start_like(self, other: "GMRFSearch") -> None:
@@ -187,7 +196,7 @@ class GMRFSearch:
                 least, most = self._length_limits(domain, [term for term, _ in self.terms].index(free.owner))
             elif free.role == "noise":
                 least, most, unit = LEAST_NOISE * self.variance, 10 * self.variance, _NOISE_UNIT
-            low, high = free.searched_range(least, most)
+            low, high = self.model.range_of(free, least, most)
             lows.append(low)
             highs.append(high)
             units.append(free.shaped(unit))

@@ -32,7 +32,7 @@ class PatchLikelihood(FreeModules):
         on_step: Callable[[], object],
     ) -> None:
         """L-BFGS within the user's constraints and the `limits` for each role. `spread` is the scale of a constant."""
-        ranges = [free.searched_range(*limits.get(free.role, (-math.inf, math.inf))) for free in self.free]
+        ranges = [self.range_of(free, *limits.get(free.role, (-math.inf, math.inf))) for free in self.free]
         unit = flat(
             [free.shaped(spread if free.role == "constant" and not free.positive else 1.0) for free in self.free]
         )
@@ -60,9 +60,9 @@ class PatchLikelihood(FreeModules):
         for group in patches:
             for rows in torch.from_numpy(group).to(data.x.device).split(max(1, 4 // data.y.shape[1])):
                 noise = None if data.noise is None else data.noise[rows]
-                noise = noise if self.sources is None else self.noise(rows)
+                noise = noise if self.sources is None and self.repeats is None else self.noise(rows)
                 yield patch_term(self.modules, data.x[rows], data.y[rows], noise)
-        for term in prior_terms(self.modules.values()):
+        for term in self.priors():
             yield term.item(), term
 
 
@@ -106,10 +106,3 @@ def patch_root(covariance: Tensor) -> Tensor:
     if failed.any():
         raise ValueError("The kernel is not positive definite on these data, so it cannot be fitted.")
     return root
-
-
-def prior_terms(modules: Iterable[nn.Module]) -> Iterator[Tensor]:
-    """Minus the log density of each prior."""
-    for module in modules:
-        for _, owner, prior, closure, _ in gpytorch.Module.named_priors(module):
-            yield -prior.log_prob(closure(owner)).sum()

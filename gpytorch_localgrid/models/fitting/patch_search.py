@@ -9,29 +9,40 @@ import numpy as np
 import torch
 
 from ..hyperparameters import declared_dims
+from .anisotropy import likely_aspect
 from .free_parameters import LEAST_ALPHA, LEAST_NOISE
 from .patch_likelihood import PatchLikelihood
 from .patches import PATCH_SIZE, nearest_distance, pick_patches, shortest_lengths, thinning_needed
-from .starting import central_extent, start_mean
+from .starting import SEVERAL_STARTS, central_extent, project_trend, start_mean
 
 # Up to this many points make one patch, so the likelihood is the exact one.
 _EXACT = 1000
 _PATCHES = 32
 _ROUNDS = 3
+_STARTS = 3
 
 
 class Search:
     """Starting values from the data, and then L-BFGS."""
+
+    follows_track = False  # whether its patches are runs of rows, so that the rows must keep their order
 
     def __init__(self, model: PatchLikelihood, rng: np.random.Generator, on_step: Callable[[], object]) -> None:
         self.model, self.rng, self.on_step = model, rng, on_step
         self.x, self.dims = model.data.x.cpu().numpy(), model.data.x.shape[1]
         self.sample = rng.integers(len(self.x), size=50_000) if len(self.x) > 50_000 else np.arange(len(self.x))
         self.extent = central_extent(model.data, self.sample)
+        some = rng.permutation(self.sample)[:20_000] if len(self.sample) > 20_000 else self.sample
+        model.aspect = likely_aspect(self.x[some], model.data.y.cpu().numpy()[some], self.extent)
+        self._starts: list[list[torch.Tensor]] = []  # the best first
 
-    def run(self) -> None:
+    def run(self, projected: bool = False) -> None:
+        """If `projected`, a linear mean gets no slope across a straight track."""
         model = self.model
+        assert model.aspect is not None
+        unproject = project_trend(model, model.aspect, [None] * self.dims) if projected else lambda: None
         variance = start_mean(model, self.sample, self.extent)
+        unproject()
         if not model.free:
             return
         self._start_scale(variance)
@@ -50,6 +61,8 @@ class Search:
     def _refine(self, limits: dict[str, tuple[Any, Any]], variance: np.ndarray) -> None:
         """Patches are shaped by the lengthscales, so they are picked again until those have settled."""
         model, lengths, thinning = self.model, self._lengths(), 1.0
+        if len(self.x) <= SEVERAL_STARTS:
+            return self._from_each_start(limits, variance)
         for _ in range(_ROUNDS):
             patches = [self._patches(lengths, _PATCHES)]
             if thinning > 1:
@@ -60,6 +73,21 @@ class Search:
             if len(self.x) <= _EXACT or (more < 2 and np.ptp(np.log(lengths / before)) < math.log(3)):
                 break
             thinning *= more if more >= 2 else 1
+
+    def _from_each_start(self, limits: dict[str, tuple[Any, Any]], variance: np.ndarray) -> None:
+        model, patches, ends = self.model, [self._patches(self._lengths(), _PATCHES)], []
+        for start in self._starts[:_STARTS]:
+            model.restore(start)
+            model.minimise(patches, limits, np.sqrt(variance), self.on_step)
+            with torch.no_grad():
+                ends.append((model.loss(patches), model.values()))
+        model.restore(min(ends, key=lambda end: end[0])[1])
+
+    @torch.no_grad()
+    def gain_over(self, other: PatchLikelihood) -> float:
+        """The log likelihood by which this fit is better than another of the same data."""
+        patches = self._patches(self._lengths(), _PATCHES)
+        return (other.loss([patches]) - self.model.loss([patches])) * patches.size * other.data.y.shape[1]
 
     def _patches(self, scales: np.ndarray, count: int, thinning: float = 1.0) -> np.ndarray:
         if len(self.x) <= _EXACT:
@@ -88,7 +116,7 @@ class Search:
     def _start_lengths(self, variance: np.ndarray) -> np.ndarray | None:
         """Try a coarse grid of lengthscales and noise levels. Returns the typical distance between points per axis."""
         model = self.model
-        best: tuple[float, np.ndarray | None, list[torch.Tensor]] = (math.inf, None, [])
+        tried: list[tuple[float, int, np.ndarray, list[torch.Tensor]]] = []
         lengthscales, noises = model.with_role("lengthscale"), model.with_role("noise")
         # The axes may share a unit, or have nothing in common.
         metrics = [np.ones(self.dims)] if lengthscales else [self._lengths()]
@@ -104,10 +132,12 @@ class Search:
                     free.set(free.shaped(nearest * multiple * 3**number))
                 for free in noises:
                     free.set(free.shaped(share * variance / len(noises), torch.min))
-                loss = model.loss([patches])
+                tried.append((model.loss([patches]), multiple, nearest, model.values()))
                 self.on_step()
-                if loss < best[0]:
-                    best = (loss, nearest, [free.value for free in model.free])
-        for free, value in zip(model.free, best[2], strict=True):
-            free.set(value)
-        return best[1] if lengthscales else None
+        tried.sort(key=lambda trial: trial[0])
+        by_multiple: dict[int, list[torch.Tensor]] = {}
+        for _, multiple, _, values in tried:
+            by_multiple.setdefault(multiple, values)
+        self._starts = list(by_multiple.values())
+        model.restore(self._starts[0])
+        return tried[0][2] if lengthscales else None

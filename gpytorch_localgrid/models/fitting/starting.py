@@ -11,6 +11,7 @@ from ..hyperparameters import mean_values
 from ..inputs import Batch
 from .free_parameters import FreeModules
 
+SEVERAL_STARTS = 500  # up to this many points the likelihood often has several maxima, and a search costs little
 _NARROW = 0.03  # the data's spread across, over that along, below which they show no trend across
 
 

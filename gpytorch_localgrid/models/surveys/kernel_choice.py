@@ -1,18 +1,18 @@
 """Whether a smooth or a rough kernel suits some measurements better, and the reason in words."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import ndtr
 
+from .recipes import empty_like
+from .repeated_readings import place_means
 from ..fitting.patch_likelihood import named_modules, patch_term
 from ..gmrf.gmrf import GMRF
 from .surveying import AnyMap, Measurements, answers
-
-# With fewer rows held out their score is too noisy, and there are few enough in all for the dense likelihood.
-_LEAST_HELD = 200
 
 
 class Choice(NamedTuple):
@@ -20,16 +20,18 @@ class Choice(NamedTuple):
     reason: str
 
 
-def choose(maps: dict[str, AnyMap], training: dict[str, Measurements], held: dict[str, Measurements]) -> Choice:
-    """Between two maps of the training rows, by name. Each has its own view of the rows' noise."""
-    count = len(next(iter(held.values())).x)
-    if count >= _LEAST_HELD:
-        scores = {name: _crps(gp, held[name]) for name, gp in maps.items()}
+def choose(maps: dict[str, AnyMap], rows: dict[str, Measurements], held: np.ndarray) -> Choice:
+    """Between two maps, by name. Each has its own view of the rows' noise, and lacks the `held` ones.
+
+    A survey with none held out is small enough for the dense likelihood.
+    """
+    if count := len(held):
+        scores = {name: _crps(gp, rows[name].rows(held)) for name, gp in maps.items()}
         best, other = sorted(scores, key=lambda name: np.log(scores[name]).sum())
         gain = 1 - math.exp(np.log(scores[best] / scores[other]).mean())
         reason = f"it predicts {count:,} held-out rows better than {other}, with {gain:.1%} less error (CRPS)"
         return Choice(best, reason)
-    evidence = {name: _log_likelihood(gp, training[name]) - _parameters(gp) for name, gp in maps.items()}
+    evidence = {name: _log_likelihood(gp, place_means(gp, rows[name])) - _parameters(gp) for name, gp in maps.items()}
     other, best = sorted(evidence, key=evidence.__getitem__)
     margin = evidence[best] - evidence[other]
     return Choice(best, f"its log likelihood, less 1 for each fitted number, is {margin:.1f} above that of {other}")
@@ -45,7 +47,9 @@ def _crps(gp: AnyMap, rows: Measurements) -> np.ndarray:
 @torch.no_grad()
 def _log_likelihood(gp: AnyMap, rows: Measurements) -> float:
     if isinstance(gp, GMRF):
-        return gp.log_marginal_likelihood().item()
+        twin = empty_like(gp)
+        with warnings.catch_warnings(action="ignore"):  # the map itself has given them
+            return twin.update(*rows).log_marginal_likelihood().item()  # type: ignore[union-attr]
     x, y = (torch.from_numpy(values).to(gp._device())[None] for values in (rows.x, rows.y))
     noise = None if rows.noise is None else torch.from_numpy(rows.noise).to(x).reshape(1, len(rows.x), -1)
     return -patch_term(named_modules(gp), x, y, noise)[0] - y.numel() * math.log(2 * math.pi) / 2

@@ -10,6 +10,8 @@ import torch
 from gpytorch.constraints import Positive
 from torch import nn
 
+from ..places import count_copies
+from .repeated_readings import weighted
 from ...likelihoods.noisy_input import NoisyInputLikelihood
 from ...spde.matern import WhittleMaternKernel
 from ..coupled.coupled_map import CoupledMap
@@ -28,6 +30,7 @@ _TWO_FIELDS = 300  # rows; fewer cannot tell two scales apart
 FEW_ROWS = 30  # fewer than this would fit a trend and a direction to chance
 _MOST_SOURCES, _LEAST_PER_SOURCE = 8, 20
 _ALIKE = 1.5  # sources whose noise deviations are within this factor are taken as one
+_SHARED_ROWS = 0.05  # of the smallest source
 _SMALL_LATTICE = 300_000
 
 
@@ -107,8 +110,14 @@ def empty_like(gp: AnyMap) -> AnyMap:
     return twin
 
 
+def add(gp: AnyMap, rows: Measurements, poses: np.ndarray | None) -> None:
+    """Update the map, with repeated readings at their true weight. A `CoupledMap` has its own model of shared errors."""
+    groups: Any = {} if poses is None else {"groups": poses}
+    gp.update(*(rows if isinstance(gp, CoupledMap) else weighted(gp, rows)), **groups)
+
+
 def learn(
-    maps: Sequence[Any], rows: Measurements, sources: np.ndarray, nested: bool
+    maps: Sequence[Any], rows: Measurements, sources: np.ndarray, nested: bool, trend: bool
 ) -> tuple[AnyMap, np.ndarray | None]:
     """Pick one of the maps, and set all that was not given.
 
@@ -118,12 +127,13 @@ def learn(
         maps: one, or those of `matern_maps`.
         sources: the number of the file that each row came from.
         nested: whether the fields share one shape, and a large survey may get one more.
+        trend: whether an RBF map may get a linear mean, which it does if the values lie on a steep trend.
     """
     gp, counts = maps[0], np.bincount(sources)
     learns_noise, variances = rows.noise is None and _is_free(gp.likelihood), None
     if learns_noise or _is_free(gp.covar_module):
         apart = learns_noise and 1 < len(counts) <= _MOST_SOURCES and counts.min() >= _LEAST_PER_SOURCE
-        gp, variances = fit_best(maps, *rows, sources if apart else None, nested)
+        gp, variances = fit_best(maps, *rows, sources if apart and not _share_rows(rows, sources) else None, nested, trend)
     if rows.noise is not None and _is_free(gp.likelihood):
         set_noise(gp, np.median(rows.noise, 0))
     if not (learns_noise or _is_free(gp.covar_module)):
@@ -152,6 +162,12 @@ def learn_coupled(gp: CoupledMap, rows: Measurements, poses: np.ndarray | None, 
 def learns(gp: AnyMap) -> tuple[bool, bool]:
     """Whether any of the kernel is left to `learn`, and whether the noise is."""
     return _is_free(gp.covar_module), _is_free(gp.likelihood)
+
+
+def _share_rows(rows: Measurements, sources: np.ndarray) -> bool:
+    """Whether one source repeats many rows of another, which would make both look exact."""
+    across = count_copies(rows.x, rows.y) - count_copies(np.c_[rows.x, sources], rows.y)
+    return across > _SHARED_ROWS * np.bincount(sources).min()
 
 
 def _is_small_by_its_kernel(gp: GMRF, x: np.ndarray) -> bool:

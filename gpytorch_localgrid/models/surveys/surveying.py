@@ -1,4 +1,4 @@
-"""A map's answers as arrays, and an estimate of their error: what the command line reports."""
+"""A map's answers as arrays, and how far its trend can be trusted."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -21,7 +21,6 @@ from ..pitc.online_pitc import OnlinePITC
 AnyMap = LocalGridGP | GMRF | CoupledMap
 
 _PART = 20_000
-_RUN = 20
 # In the prior's standard deviations: how far a trend may move outside the measured area before it is in doubt, and
 # by how much the measurements there may then miss it.
 _TREND_DRIFT, _TREND_MISS = 2.0, 4.0
@@ -33,6 +32,9 @@ class Measurements(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     noise: np.ndarray | None
+
+    def rows(self, chosen: np.ndarray | slice) -> "Measurements":
+        return Measurements(self.x[chosen], self.y[chosen], None if self.noise is None else self.noise[chosen])
 
 
 def shortest_lengths(gp: AnyMap | OnlinePITC) -> np.ndarray:
@@ -142,36 +144,15 @@ class _Trend(NamedTuple):
 
 @torch.no_grad()
 def extrapolated_trend(gp: AnyMap, x: np.ndarray) -> _Trend | None:
-    """None unless this is a Matern map with data and a linear trend."""
-    if not (isinstance(gp, GMRF) and (content := gp._content) and type(content.fixed.mean) is LinearMean):
+    """None unless this is a Matern or RBF map with data and a linear trend."""
+    content: Any = gp._content
+    if not (isinstance(gp, GMRF | LocalGridGP) and content and type(content.fixed.mean) is LinearMean):
         return None
     here, nearest = (
         mean_values(content.fixed.mean, torch.tensor(points).to(content.device, torch.float64)).cpu().numpy()
         for points in (x, x.clip(content.low, content.high))
     )
-    variances = np.array([total_variance(fields) for fields in content.fields])
+    rough = isinstance(gp, GMRF)
+    variances = np.array([total_variance(own) if rough else own.basis.profile.variance for own in content.fields])
     doubtful = np.square(here - nearest) > _TREND_DRIFT**2 * variances
     return _Trend(np.broadcast_to(here, doubtful.shape), doubtful, variances)
-
-
-def held_out_rows(count: int, dims: int) -> dict[int, np.ndarray]:
-    """Rows to score a map on, by the length of the runs that they come in: a tenth, up to what is quick to score.
-
-    Along a track, single rows have close neighbours and flatter the map. Runs show how it bridges a gap.
-    """
-    rng, total = np.random.default_rng(0), min(count // 10, 2000 if dims < 3 else 600)
-    if total < 400:
-        return {1: rng.choice(count, total, replace=False)} if total >= 10 else {}
-    runs = (_RUN * rng.choice(count // _RUN, total // 2 // _RUN, replace=False)[:, None] + np.arange(_RUN)).ravel()
-    return {1: np.setdiff1d(rng.choice(count, total // 2, replace=False), runs), _RUN: runs}
-
-
-def scores(gp: AnyMap, x: np.ndarray, y: np.ndarray, noise: np.ndarray | None) -> dict[str, Any]:
-    """The error of each output on measurements that the map has not seen, as JSON data."""
-    mean, _, std = answers(gp, x, noise)
-    return {
-        "count": len(x),
-        "rmse": np.sqrt(np.square(y - mean).mean(0)).tolist(),
-        "coverage": (np.abs(y - mean) < 1.96 * std).mean(0).tolist(),
-        "spread": y.std(0).tolist(),
-    }
