@@ -20,6 +20,7 @@ from .spatial_table import SpatialTable
 _MOST_PIXELS, _LARGEST_BLOCK = 10**10, 10**9
 _CHUNK_VALUES = 4_000_000
 _USUAL_NODATA = (-9999, -32767, -32768, -99999)
+_SIDECAR_SETTINGS = rb"<(SRS|GeoTransform|NoDataValue|Scale|Offset|UnitType|ColorInterp>Alpha)\b"
 _SETTINGS = {
     # GDAL opens a file beside the raster with any driver, and some drivers follow URLs.
     "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
@@ -41,9 +42,7 @@ class GeoTiffTable(SpatialTable):
         headers.check_tiff(path)
         with self._gdal() as rasterio, self._open(rasterio) as raster:
             self._width, self._height, block = raster.width, raster.height, raster.block_shapes[0]
-            self._bands = [
-                band for band, use in zip(raster.indexes, raster.colorinterp, strict=True) if use.name != "alpha"
-            ]
+            self._bands = sorted(set(raster.indexes) - set(_alpha_bands(raster)))
             self._check_size(raster)
             names = [(raster.descriptions[band - 1] or "").strip() for band in self._bands]
             units = [(raster.units[band - 1] or "").strip() for band in self._bands]
@@ -147,7 +146,7 @@ class GeoTiffTable(SpatialTable):
             raise ValueError(f"The mask {mask} is not read, so hidden pixels would count as data. {remedy}")
         if extra.is_file():
             with extra.open("rb") as file:
-                if re.search(rb"<(SRS|GeoTransform|NoDataValue|Scale|Offset)\b", file.read(2**20)):
+                if re.search(_SIDECAR_SETTINGS, file.read(2**20)):
                     warnings.warn(f"{extra} is not read, but says how to place or read pixels. {remedy}", stacklevel=1)
 
     def _open(self, rasterio: Any) -> Any:
@@ -173,14 +172,23 @@ def _window(width: int, block: tuple[int, int], pixels: int) -> tuple[int, int]:
     return down - down % block[0] or down, across
 
 
+def _alpha_bands(raster: Any) -> list[int]:
+    return [band for band, use in zip(raster.indexes, raster.colorinterp, strict=True) if use.name == "alpha"]
+
+
 def _values(raster: Any, bands: list[int], window: Any) -> tuple[np.ndarray, dict[Any, int]]:
     """(bands, rows, columns), with NaN for no data; and how often the usual marks for that occur undeclared."""
-    stored = raster.read(bands, window=window, masked=True)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*nodata attribute is shadowing the alpha band")  # both are applied below
+        stored = raster.read(bands, window=window, masked=True)
     with np.errstate(all="ignore"):
         values = stored.astype(float).filled(np.nan)
         for layer, raw, band in zip(values, stored.data, bands, strict=True):
             if (nodata := raster.nodatavals[band - 1]) is not None:  # GDAL ignores it if there is a mask too
                 layer[raw == nodata] = np.nan
+        # GDAL's mask follows the alpha band only for 2 or 4 unsigned bands of 8 or 16 bits, with no nodata value.
+        for band in _alpha_bands(raster):
+            values[:, ~(raster.read(band, window=window) > 0)] = np.nan
         suspects = {value: int((values == value).sum()) for value in _USUAL_NODATA if raster.nodata is None}
         scales, offsets = (np.array(each)[np.array(bands) - 1, None, None] for each in (raster.scales, raster.offsets))
         return np.where(np.isfinite(values), values * scales + offsets, np.nan), suspects

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import rasterio
 from rasterio.control import GroundControlPoint
+from rasterio.enums import ColorInterp
 from rasterio.transform import Affine
 
 from gpytorch_localgrid._extras import MissingExtraError
@@ -51,6 +52,36 @@ def test_nodata_masks_and_nan_are_left_out_and_counted(tmp_path):
 def test_an_alpha_band_is_a_mask(tmp_path):
     table, rows = read(write_tiff(tmp_path / "a.tif", np.stack([VALUES, 255 * (VALUES > 8)]).astype("u1"), alpha="YES"))
     assert (table.columns, rows.band1.tolist()) == (["x", "y", "band1"], [9, 10, 11])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("dtype", ["uint8", "uint16", "int16", "float32"])
+@pytest.mark.parametrize("count", [1, 2, 3, 5])
+@pytest.mark.parametrize("also", [None, "nodata", "mask"])
+def test_transparent_pixels_are_left_out_of_any_raster(tmp_path, dtype, count, also):
+    def edit(raster):
+        colours = [ColorInterp.red, ColorInterp.green, ColorInterp.blue] if count == 3 else raster.colorinterp[:-1]
+        raster.colorinterp = [*colours, ColorInterp.alpha]
+        if also == "mask":
+            raster.write_mask(VALUES != 11)
+
+    alpha = np.select([VALUES == 9, VALUES > 9], [1, 11])  # an opacity may equal the nodata value
+    bands = np.stack([*[VALUES] * count, alpha]).astype(dtype)
+    profile = {"photometric": "RGB" if count == 3 else "MINISBLACK", "nodata": 11 if also == "nodata" else None}
+    table, rows = read(write_tiff(tmp_path / "a.tif", bands, edit=edit, **profile))
+    assert len(table.columns) == 2 + count
+    assert rows.iloc[:, 2:].T.to_numpy().tolist() == [[9, 10] if also else [9, 10, 11]] * count
+    assert f"left out {12 - len(rows)} pixels" in table.notes[-1]
+
+
+@pytest.mark.parametrize("setting", ["<ColorInterp>Alpha</ColorInterp>", "<UnitType>ft</UnitType>"])
+def test_an_alpha_band_or_a_unit_in_a_sidecar_is_reported(tmp_path, setting):
+    path = write_tiff(tmp_path / "a.tif", np.stack([VALUES, VALUES]))
+    (tmp_path / "a.tif.aux.xml").write_text(
+        f'<PAMDataset><PAMRasterBand band="2">{setting}</PAMRasterBand></PAMDataset>'
+    )
+    with pytest.warns(UserWarning, match="aux.xml is not read"):
+        open_table(path)
 
 
 def test_bands_have_their_own_names_scales_and_gaps(tmp_path):
