@@ -86,6 +86,17 @@ def test_a_known_point_lands_in_its_pixel(out, crs, names):
     assert {path.name for path in Path().iterdir()} == {"a.lgm", out}
 
 
+@pytest.mark.parametrize(("width", "height"), [(4, 5), (1, 5), (4, 1), (1, 1)])
+def test_netcdf_geotransform_agrees_with_the_coordinates(width, height):
+    saved(UTM + SPOTS, crs="EPSG:32633")
+    west, south = UTM + np.array([3, 7])
+    localgrid(f"export a.lgm -o a.nc --resolution 1 --bounds {west},{west + width},{south},{south + height}")
+    with xr.open_dataset("a.nc") as file:
+        assert list(map(float, file["crs"].GeoTransform.split())) == [west, 1, 0, south, 0, 1]
+        assert file["y"].to_numpy().tolist() == (south + 0.5 + np.arange(height)).tolist()
+    assert peak("a.nc") == (west + 0.5, south + (1.5 if height > 1 else 0.5))
+
+
 def test_pixels_equal_predict_across_tiles(out):
     saved(UTM + SPOTS, crs="EPSG:32633", length=3.0)
     localgrid(f"export a.lgm -o {out} --resolution 0.05,0.04")

@@ -94,9 +94,9 @@ def _meaning(frame: Frame, number: int) -> dict[str, str]:
 
 
 def _define_crs(file: Any, raster: Raster) -> None:
-    """GDAL needs its own attribute to place a raster that is one pixel wide."""
+    """GDAL needs `GeoTransform` to place a raster that is one pixel wide. It describes the rows as they are stored."""
     assert raster.frame.crs
-    east, north = raster.north_up().axes[:2]
+    east, north = raster.axes[:2]
     placement = " ".join(map(repr, (east.start, east.step, 0, north.start, 0, north.step)))
     attributes = crs_text.parsed(raster.frame.crs).to_cf() | {"GeoTransform": placement}
     variable = file.createVariable(_CRS, "int32")
