@@ -1,5 +1,6 @@
 """One pass over a bag, which finds the pose of each of a sensor's messages."""
 
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -91,6 +92,8 @@ class _Transforms:
         self._static = _nearest(static, named if named in moving else sensor, "tf_static")
         self.topics = {*chosen[: len(chosen) == 1], *self._static, *self._odometry}
         self._edges: dict[tuple[str, str, str], Edge] = {}
+        self._last_heard: dict[Edge, int] = {}  # the number of each tf edge's latest transform
+        self._numbers = itertools.count()
 
     def add(self, message: Message) -> None:
         content = message.content
@@ -100,10 +103,16 @@ class _Transforms:
         for each in content.transforms:
             edge = self._edge(message.topic, each.header.frame_id, each.child_frame_id)
             edge.add(each.header, message.recorded, each.transform.translation, each.transform.rotation)
+            self._last_heard[edge] = next(self._numbers)
 
     def tree(self) -> Tree:
-        """Where two topics have the same edge, the moving one is met first."""
-        edges = [edge for edge in self._edges.values() if edge.topic not in self._odometry]
+        """A static frame keeps only its latest parent, as in tf2. Of an edge on two topics, the moving one is first."""
+        static = sorted((edge for edge in self._last_heard if not edge.moves), key=self._last_heard.__getitem__)
+        latest = {edge.child: edge for edge in static}
+        replaced = [edge for edge in static if edge.parent != latest[edge.child].parent]
+        for edge in replaced:
+            latest[edge.child].former_parents.append(edge.parent)
+        edges = [edge for edge in self._last_heard if edge not in replaced]
         return Tree(sorted(edges, key=lambda edge: edge.topic in self._static))
 
     def odometry(self) -> list[Edge]:

@@ -36,6 +36,7 @@ class Edge:
         self.parent, self.child, self.topic, self._static = parent, child, topic, static
         self.name = f"{parent} -> {child} on {topic}"
         self._stamps, self._values = Stamps(self.name), array("d")
+        self.former_parents: list[str] = []  # of a static child
 
     def add(self, header: Any, recorded: int, position: Any, turn: Any) -> None:
         self._stamps.add(header, recorded)
@@ -57,6 +58,12 @@ class Edge:
         poses = matrices(rows[:, :3], Rotation.from_quat(rows[:, 3:]))
         if not np.allclose(poses, poses[-1], rtol=0, atol=1e-6):
             warnings.warn(f"The static transform {self.name} changes. Its last value is used throughout.", stacklevel=1)
+        if self.former_parents:
+            warnings.warn(
+                f"The static frame {self.child} changes its parent from {' and '.join(self.former_parents)} to "
+                f"{self.parent}. The last is used throughout.",
+                stacklevel=1,
+            )
         return poses[-1]
 
     @cached_property

@@ -156,3 +156,19 @@ def test_a_cloud_in_a_fixed_frame_stays_put_and_is_seen_from_the_robot(read, fra
     assert ends(scan) == pytest.approx(np.array([[4, 5, 6], [math.nan] * 3, [math.nan] * 3]), nan_ok=True)
     (scan,) = read([*notes, static("map", frame, pose(10, yaw=math.pi / 2))], mount=(0, 0, 2, 0, 0, 0))
     assert np.r_[scan.pose[:3, 3], ends(scan)[0]] == pytest.approx([10, 1, 2, 5, 4, 6])
+
+
+@pytest.mark.parametrize("topic", ["/tf_static", "/tf"])
+@pytest.mark.parametrize("parents", ["base_link mast", "mast base_link", "mast base_link mast"])
+def test_a_static_frame_takes_its_latest_parent(read, topic, parents):
+    *_, former, latest = parents = parents.split()
+    mountings = [tf(at(tick), parent, "laser", pose(0.25), topic) for tick, parent in enumerate(parents)]
+    with pytest.warns(UserWarning, match=f"laser changes its parent from {former} to {latest}"):
+        (scan,) = read([*TF, static("base_link", "mast", pose(0, 3)), *mountings, *SCAN])
+    assert scan.pose.tolist() == pytest.approx([1.25, 3 if latest == "mast" else 0, 0])
+
+
+def test_a_new_parent_of_an_unused_frame_is_no_cause_for_a_warning(read):
+    camera = [static(parent, "camera", pose(1)) for parent in ("base_link", "laser")]
+    (scan,) = read(TF + MOUNT + camera + SCAN)
+    assert scan.pose.tolist() == pytest.approx([1.25, 0, 0])
