@@ -60,6 +60,14 @@ def test_robotlaser(read, form):
     assert scan.pose.tolist() == [1.25, 2.25, 0.125]
 
 
+@pytest.mark.parametrize("name", ["FLASER", "RLASER"])
+@pytest.mark.parametrize("count", [400, 401])
+def test_400_beams_span_100_degrees(read, name, count):
+    (scan,) = scans = read(flaser([2] * count, name=name))
+    np.testing.assert_allclose(np.degrees(scan.angles), -50 + 0.25 * np.arange(count), atol=1e-12)
+    assert f"{count} beams are taken to span 100 degrees" in scans.notes[-1]
+
+
 def test_a_rounded_step_does_not_bend_the_scan(read):
     (scan,) = read(robotlaser([2] * 361, angles="-1.5708 3.1416 0.0087"))
     assert scan.angles[-1] == pytest.approx(1.5708)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._errors import counted
-from .carmen_messages import Message, Parser
+from .carmen_messages import Message, Parser, assumed_degrees
 from .records import RangeScan
 
 _SICK_MAXIMUM = 80.0  # SICK scanners report 81.8 to 81.91 m for no return
@@ -45,8 +45,8 @@ class CarmenLog:
                 self._choose_maximum(side, laser, parser.maxima.get(side, math.inf))
         if line := min(unusual.keys() - self._copies, default=0):
             self.notes.append(
-                f"{path}, line {line} states no angles, and its {unusual[line]:,} beams are taken to span 180 degrees. "
-                "If they do not, write the scans as ROBOTLASER1 messages."
+                f"{path}, line {line} states no angles, and its {unusual[line]:,} beams are taken to span "
+                f"{assumed_degrees(unusual[line])} degrees. If they do not, write the scans as ROBOTLASER1 messages."
             )
 
     def __len__(self) -> int:

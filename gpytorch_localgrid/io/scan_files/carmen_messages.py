@@ -41,6 +41,11 @@ class Message(NamedTuple):
         return self.name in _OLD
 
 
+def assumed_degrees(beams: int) -> int:
+    """The field of view of a FLASER or RLASER message. As in CARMEN, 400 or 401 beams are a SICK's narrow mode."""
+    return 100 if beams in (400, 401) else 180
+
+
 class Parser:
     """One pass over a log."""
 
@@ -101,7 +106,8 @@ class Parser:
             raise ValueError(f"{place}: the pose {' '.join(tail[:3])} is not finite. Correct it, or remove the line.")
         ranges = numbers(words[first : first + count], place)
         if name in _OLD:
-            return Message(name, number, ranges, -math.pi / 2, math.pi / max(count - count % 2, 1), state[:3])
+            view = math.radians(assumed_degrees(count))
+            return Message(name, number, ranges, -view / 2, view / max(count - count % 2, 1), state[:3])
         start, view, step, maximum = numbers(words[2:6], place).tolist()
         if count > 1 and not (abs(start) < 7 and 0 < abs(step) * (count - 1) < 7):
             raise ValueError(
