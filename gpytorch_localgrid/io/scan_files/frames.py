@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._errors import LARGEST, AccuracyWarning, counted
+from .cloud_origin import seen_from_elsewhere
 from .depth import DepthCamera
 from .pcd import PcdFile
 from .ply import PlyFile
@@ -15,6 +16,7 @@ from .records import Cloud, DepthFrame, ScanOptions
 
 CLOUD_READERS: dict[str, type[PcdFile | PlyFile]] = {".pcd": PcdFile, ".ply": PlyFile}
 _COARSEST_STEP = 0.02  # metres between float32 coordinates
+_CHECKED_CLOUDS = 5
 
 
 class Frames:
@@ -46,6 +48,7 @@ class Frames:
         return len(self._poses)
 
     def __iter__(self) -> Iterator[Cloud | DepthFrame]:
+        self._warn_of_wrong_frame()
         for path, pose in self._poses.items():
             if path not in self._clouds:
                 camera = self._cameras[path.parent]
@@ -57,6 +60,25 @@ class Frames:
                 yield Cloud(str(path), points - pose[:3, 3], shift)
             else:
                 yield Cloud(str(path), self._clouds[path].points(), pose.copy())
+
+    def _warn_of_wrong_frame(self) -> None:
+        """Checks the clouds whose sensors are farthest from the world's origin, since there the frames differ most."""
+        positions = {path: pose[:3, 3] for path, pose in self._poses.items() if path in self._clouds}
+        moved = [path for path in positions if positions[path].any()]
+        checked = sorted(moved, key=lambda path: -float(np.linalg.norm(positions[path])))[:_CHECKED_CLOUDS]
+        doubted = []
+        for path in checked:
+            assumed, other = (positions[path], np.zeros(3)) if self._world_frame else (np.zeros(3), positions[path])
+            if seen_from_elsewhere(self._clouds[path].points(), assumed, other):
+                doubted.append(path)
+        if not doubted or 2 * len(doubted) < len(checked):
+            return
+        fault = (
+            "the sensor's frame, but --world-frame keeps its pose from moving them. If so, drop --world-frame"
+            if self._world_frame
+            else "the world frame already, and its pose moves them a second time. If so, pass --world-frame"
+        )
+        warnings.warn(f"The points of {doubted[0]} seem to be in {fault}.", stacklevel=1)
 
     def _from_trajectory(self, trajectory: Path, files: list[Path]) -> dict[Path, np.ndarray]:
         listed = {folder: camera.times for folder, camera in self._cameras.items()}
