@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from . import coordinate_systems, hyperparameters, inputs, stored
 from .coordinate_systems import COORDINATES, FRAME
+from .declared_units import Declared, agreed, combined
 from .hyperparameters import Modules
 from .lasting import LastingModule
 from .map_content import MapContent
@@ -180,6 +181,7 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
             raise ValueError("Merging a map with itself would count every measurement twice.")
         if (theirs := other._checked_content()) is None:
             return None
+        agreed([Declared.of(self, "the first map"), Declared.of(other, "the second map")])
         if self._content or COORDINATES in self.metadata:
             coordinate_systems.check_alike(self.metadata.get(COORDINATES), other.metadata.get(COORDINATES))
         coordinate_systems.check_frames(self.metadata.get(FRAME), other.metadata.get(FRAME))
@@ -191,6 +193,8 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
     def _note_merged(self, other: "BaseMap[Any]") -> Self:
         """The last step of a merge."""
         self._skipped += other._skipped
+        if other._content:
+            self.metadata |= combined([Declared.of(self), Declared.of(other)])
         for key in (COORDINATES, FRAME):
             if other._content and other.metadata.get(key) and not self.metadata.get(key):
                 self.metadata[key] = copy.deepcopy(other.metadata[key])

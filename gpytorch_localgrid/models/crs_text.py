@@ -4,6 +4,7 @@ That text may come from any file, so it is checked before PROJ or GDAL sees it: 
 """
 
 import functools
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,6 +20,10 @@ _NAMES_A_FILE = (
     r"|PARAMETER\s*[\[(][^\])]*?[\"\u201d]\s*,\s*[\"\u201c]"
 )
 _LONGEST = 20_000
+
+
+class UnlikeValuesError(ValueError):
+    """Two sources declare different vertical systems or units."""
 
 
 def checked(text: Any) -> str:
@@ -42,9 +47,46 @@ def same_positions(first: str, second: str) -> bool:
 
 
 def unlike_heights(first: str, second: str) -> tuple[str, str] | None:
-    """The names of their vertical systems, if both have one and those differ."""
-    heights = [part for crs in (first, second) for part in parsed(crs).sub_crs_list if part.is_vertical]
-    return (heights[0].name, heights[1].name) if len(heights) == 2 and not heights[0].equals(heights[1]) else None
+    """The names of their vertical systems, if both have one and those differ. A survey foot passes for a foot."""
+    if first == second or (one := vertical(first)) is None or (other := vertical(second)) is None:
+        return None
+    axes = one.axis_info[0], other.axis_info[0]
+    same_unit = same_length(axes[0].unit_conversion_factor, axes[1].unit_conversion_factor)
+    if one.equals(other) or (same_unit and one.datum == other.datum and axes[0].direction == axes[1].direction):
+        return None
+    if one.name == other.name and not same_unit:
+        return f"{one.name} ({axes[0].unit_name})", f"{other.name} ({axes[1].unit_name})"
+    return one.name, other.name
+
+
+def has_heights(crs: str | None) -> bool:
+    """Whether it includes a vertical system. It is told by its text, as pyproj may be missing."""
+    return re.match(r"\w+:\d+\+|COMP", crs or "") is not None
+
+
+def vertical(crs: str) -> Any:
+    """The vertical part of a compound system, or None."""
+    parts = (part.source_crs if part.is_bound else part for part in parsed(crs).sub_crs_list)
+    return next((part for part in parts if part.is_vertical), None)
+
+
+def likely_height_unit(crs: str) -> float | None:
+    """In metres. Without a vertical axis, heights are commonly in the horizontal unit."""
+    axes = parsed(crs).axis_info
+    return None if len(axes) == 2 and parsed(crs).is_geographic else round(axes[-1].unit_conversion_factor, 4)
+
+
+def same_length(first: float, second: float) -> bool:
+    """Of two units. The various feet differ by less than this allows."""
+    return math.isclose(first, second, rel_tol=1e-4)
+
+
+def check_same_heights(source: str, target: str, file: str = "a file", other: str = "the map") -> None:
+    if heights := unlike_heights(source, target):
+        raise UnlikeValuesError(
+            f"The heights of {file} are {heights[0]!r}, but those of {other} are {heights[1]!r}, and heights are not "
+            "converted. Convert the data first, with PDAL or gdalwarp."
+        )
 
 
 @functools.lru_cache(16)

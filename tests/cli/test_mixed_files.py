@@ -104,7 +104,7 @@ def test_two_spellings_of_one_system_merge_and_other_systems_do_not(rows):
     localgrid(f"map xy.csv -o d.lgm {GIVEN} --crs EPSG:32634")
     localgrid("merge a.lgm b.lgm -o m.lgm")
     assert_maps(rows[:80])
-    assert "coordinates differ" in refusal("merge b.lgm c.lgm -o m.lgm")
+    assert "heights are not converted" in refusal("merge b.lgm c.lgm -o m.lgm")
     assert "coordinates differ" in refusal("merge a.lgm d.lgm -o m.lgm")
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from ..._errors import MapSizeError
 from ...io.map_file import load_map
-from ...io.surveys.declarations import Declared, agreed
 from ...io.surveys.survey import COLUMNS, Columns
 from ...models.coupled.magnetic_field_gp import MagneticFieldGP
 from ...models.coupled.noisy_input_map import NoisyInputMap
+from ...models.crs_text import UnlikeValuesError
 from ...models.gmrf.gmrf import GMRF
 from ...models.occupancy.occupancy_map import OccupancyMap
 from ...models.pitc.online_pitc import OnlinePITC
@@ -25,18 +25,18 @@ def merged(maps: list[Path], memory_limit: float, device: str) -> Any:
             cells, field = (maps[0], path) if occupancy else (path, maps[0])
             raise ValueError(f"{cells} is an occupancy map and {field} maps a field, so they cannot be merged.")
         remedy = (_check_occupancy if occupancy else _check_fields)(gp, other, maps[0], path)
-        declarations = [Declared.of(gp, "the maps before it"), Declared.of(other, str(path))]
         try:
             gp.merge(other)
         except MapSizeError as error:
             if occupancy:
                 raise ValueError(f"{str(error).partition(' Memory follows')[0]} Raise --memory-limit.") from None
             raise ValueError(f"{error} merge takes --memory-limit; other changes need a new `localgrid map`.") from None
+        except UnlikeValuesError as error:
+            raise ValueError(f"{maps[0]} and {path}: {error} Then build their map again.") from None
         except ValueError as error:
             # That advice is for Python.
             fault = str(error).partition(" Start the second")[0].partition(" Build both")[0]
             raise ValueError(f"{maps[0]} and {path}: {fault} {remedy}") from None
-        gp.metadata |= agreed(declarations)
     return gp
 
 

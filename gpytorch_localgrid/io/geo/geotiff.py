@@ -14,8 +14,8 @@ import pandas as pd
 from ..._errors import counted, format_bytes
 from ..._extras import require
 from ..tables.base import CHUNK_ROWS, TableOptions
-from . import headers
-from .spatial_table import SpatialTable
+from . import headers, systems
+from .spatial_table import HEIGHT_UNIT_KEY, SpatialTable
 
 _MOST_PIXELS, _LARGEST_BLOCK = 10**10, 10**9
 _CHUNK_VALUES = 4_000_000
@@ -53,7 +53,10 @@ class GeoTiffTable(SpatialTable):
         if len({"", "x", "y", *map(str.casefold, names)}) < len(names) + 3 or any("," in name for name in names):
             names = [f"band{band}" for band in self._bands]
         self.columns, self.default_roles = ["x", "y", *names], (["x", "y"], names[:1])
-        self.units = dict(zip(names, units, strict=True))
+        # GDAL gives a band without a unit that of the vertical system, whose code it lets override the unit key.
+        inherited = ("", systems.height_unit_name(self.crs))
+        height_unit = self._declare_height_unit(headers.tiff_geo_keys(path).get(HEIGHT_UNIT_KEY))
+        self.units = {name: height_unit if unit in inherited else unit for name, unit in zip(names, units, strict=True)}
         if len(names) > 1:
             listed = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
             self.notes.append(

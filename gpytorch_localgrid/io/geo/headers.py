@@ -14,7 +14,7 @@ VARIABLE_CHUNKS = 2**32 - 1
 _TIFF_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4, 16: 8, 17: 8, 18: 8}
 _TIFF_TAGS = {
     256: "width", 257: "height", 273: "starts", 277: "bands", 278: "block_height", 279: "lengths", 284: "planar",
-    322: "block_width", 323: "block_height", 324: "starts", 325: "lengths",
+    322: "block_width", 323: "block_height", 324: "starts", 325: "lengths", 34735: "geo_keys",
 }  # fmt: skip
 _MOST_IMAGES = _MOST_BANDS = 1000
 
@@ -100,10 +100,7 @@ def _check_laz(reader: _Reader, laszip: int, start: int, count: int, point_size:
 def check_tiff(path: Path) -> None:
     """Every image in the file, since a mask is one too."""
     with path.open("rb") as file:
-        reader = _Reader(path, file)
-        reader.order = "<" if reader.read(0, 2) == b"II" else ">"
-        word = "Q" if reader.unpack(2, "H") == (43,) else "I"
-        (start,) = reader.unpack(struct.calcsize(word), word)
+        reader, start, word = _first_directory(path, file)
         for _ in range(_MOST_IMAGES):
             tags, start = _read_directory(reader, start, word)
             _check_blocks(reader, tags)
@@ -112,8 +109,25 @@ def check_tiff(path: Path) -> None:
         raise ValueError(f"{path} holds over {_MOST_IMAGES:,} images. Save one alone, with gdal_translate.")
 
 
+def tiff_geo_keys(path: Path) -> dict[int, int]:
+    """The first image's GeoTIFF keys that hold a code, by their numbers."""
+    with path.open("rb") as file:
+        tags, _ = _read_directory(*_first_directory(path, file))
+    numbers = tags["geo_keys"][4:].tolist() if "geo_keys" in tags else []
+    entries = zip(*(numbers[start::4] for start in range(4)), strict=False)
+    return {key: value for key, stored_in, _, value in entries if not stored_in}
+
+
+def _first_directory(path: Path, file: IO[bytes]) -> tuple[_Reader, int, str]:
+    """A reader, where the first image's tags start, and the layout of an offset."""
+    reader = _Reader(path, file)
+    reader.order = "<" if reader.read(0, 2) == b"II" else ">"
+    word = "Q" if reader.unpack(2, "H") == (43,) else "I"
+    return reader, reader.unpack(struct.calcsize(word), word)[0], word
+
+
 def _read_directory(reader: _Reader, start: int, word: str) -> tuple[dict[str, np.ndarray], int]:
-    """The tags that lay out the pixels, and where the next image's tags start."""
+    """The tags in `_TIFF_TAGS`, and where the next image's tags start."""
     size, tags = struct.calcsize(word), {}
     (entries,) = reader.unpack(start, "Q" if word == "Q" else "H")
     first, step = start + (8 if word == "Q" else 2), 4 + 2 * size

@@ -12,9 +12,10 @@ import pandas as pd
 
 from ..._errors import counted
 from ..._extras import require
+from ...models.crs_text import same_length
 from ..tables.base import CHUNK_ROWS, TableOptions
 from . import headers, systems
-from .spatial_table import SpatialTable
+from .spatial_table import HEIGHT_UNIT_KEY, SpatialTable
 
 _GROUND, _NOISE = 2, (7, 18)
 _CLASSES = {
@@ -23,9 +24,8 @@ _CLASSES = {
     18: "high noise",
 }  # fmt: skip
 # GeoTIFF's keys, which LAS borrows. A value outside _CODES is defined by further keys.
-_MODEL, _GEOGRAPHIC, _PROJECTED, _UNIT, _VERTICAL, _HEIGHT_UNIT = 1024, 2048, 3072, 3076, 4096, 4099
+_MODEL, _GEOGRAPHIC, _PROJECTED, _UNIT, _VERTICAL = 1024, 2048, 3072, 3076, 4096
 _CODES = range(1024, 32767)
-_METRES = {9001: 1.0, 9002: 0.3048, 9003: 1200 / 3937}
 _CHUNK_BYTES = 2**25
 
 
@@ -109,9 +109,20 @@ class LidarTable(SpatialTable):
     def _read_crs(self, records: list[Any]) -> None:
         """laspy's own reading takes a custom projection for the degrees that it is based on, and ignores units."""
         own = {record.record_id: record for record in records if record.user_id == "LASF_Projection"}
-        if text := getattr(own.get(2112), "string", "").strip():
-            return self._declare(text)
         keys = {key.id: key.value_offset for key in getattr(own.get(34735), "geo_keys", [])}
+        stated = ""  # by WKT, which goes before the keys
+        if text := getattr(own.get(2112), "string", "").strip():
+            self._declare(text)
+            stated = systems.height_unit_name(self.crs)
+        else:
+            self._read_keys(keys)
+        self.units["z"] = stated or self._declare_height_unit(keys.get(HEIGHT_UNIT_KEY))
+        # A vertical system still tells the unit where the horizontal one could not be read.
+        if _VERTICAL in keys and not keys.get(HEIGHT_UNIT_KEY) and not self.units["z"]:
+            code = f"EPSG:{keys[_VERTICAL]}"
+            self.units["z"] = systems.height_unit_name(code) if systems.is_vertical(code) else ""
+
+    def _read_keys(self, keys: dict[int, int]) -> None:
         projected = keys.get(_PROJECTED) or keys.get(_MODEL) == 1
         if not (projected or keys.get(_GEOGRAPHIC)):
             return
@@ -121,8 +132,7 @@ class LidarTable(SpatialTable):
         if self.crs and projected and not _has_unit(self.crs, keys.get(_UNIT)):
             self.crs = None
             self._warn_of_crs(f"It names EPSG:{code}, but another unit of length.")
-        heights = f"EPSG:{keys.get(_VERTICAL)}"
-        if self.crs and systems.is_vertical(heights) and _has_unit(heights, keys.get(_HEIGHT_UNIT)):
+        if self.crs and systems.is_vertical(f"EPSG:{keys.get(_VERTICAL)}"):
             self._declare(f"EPSG:{code}+{keys[_VERTICAL]}")
 
     @contextmanager
@@ -147,7 +157,8 @@ def _no_data(records: list[Any]) -> dict[str, Any]:
 
 
 def _has_unit(crs: str, code: int | None) -> bool:
-    return code not in _METRES or abs(systems.metres_per_unit(crs) / _METRES[code] - 1) < 1e-4
+    unit = code and systems.length_unit(code)
+    return not unit or same_length(systems.metres_per_unit(crs), unit.conv_factor)
 
 
 def _in_class(count: int, number: int) -> str:

@@ -9,10 +9,12 @@ from typing import Any
 
 import pandas as pd
 
+from ...models import crs_text
 from ..tables.base import Table, TableOptions
 from . import systems
 
 _CHUNKS_PER_PART = 3
+HEIGHT_UNIT_KEY = 4099  # GeoTIFF's VerticalUnitsGeoKey, which LAS borrows
 
 
 class SpatialTable(Table):
@@ -63,6 +65,26 @@ class SpatialTable(Table):
             self.crs = systems.from_file(text)
         except ValueError as error:
             self._warn_of_crs(str(error))
+
+    def _declare_height_unit(self, code: int | None) -> str:
+        """Apply the value of `HEIGHT_UNIT_KEY`, and return the name of the heights' unit, or "" if none is stated.
+
+        The key overrides the unit of the vertical system: files in feet commonly name a system in metres for its datum.
+        """
+        if not code:
+            return systems.height_unit_name(self.crs)
+        if (unit := systems.length_unit(code)) is None:
+            message = f"The heights of {self.path} are in a unit of its own (code {code}), which cannot be compared."
+            warnings.warn(f"{message} Check that they have the map's unit.", stacklevel=1)
+            return ""
+        heights = crs_text.vertical(self.crs) if self.crs else None
+        if (
+            self.crs
+            and heights
+            and not crs_text.same_length(heights.axis_info[0].unit_conversion_factor, unit.conv_factor)
+        ):
+            self.crs = systems.with_height_unit(self.crs, unit)
+        return str(unit.name)
 
     def _warn_of_crs(self, reason: str) -> None:
         warnings.warn(f"{self.path} is read without its coordinate system. {reason} Name one with --crs.", stacklevel=1)

@@ -11,14 +11,16 @@ import numpy as np
 from ..._errors import AccuracyWarning
 from ...models.crs_text import (
     CODE,
+    check_same_heights,
     checked,
     horizontal,
     label,
     library,
+    likely_height_unit,
     offline,
     parsed,
     same_positions,
-    unlike_heights,
+    vertical,
 )
 from .projections import WGS84, Ellipsoid
 
@@ -69,6 +71,32 @@ def is_vertical(code: str) -> bool:
 
 def metres_per_unit(crs: str) -> float:
     return float(parsed(crs).axis_info[0].unit_conversion_factor)
+
+
+def length_unit(code: int) -> Any:
+    """The pyproj Unit with this EPSG code, or None."""
+    units = library(f"EPSG:{code}").database.get_units_map("EPSG", "linear", allow_deprecated=True)
+    return next((unit for unit in units.values() if unit.code == str(code)), None)
+
+
+def height_unit_name(crs: str | None) -> str:
+    """Empty unless the system has a vertical axis."""
+    axes = parsed(crs).axis_info if crs else []
+    return next((axis.unit_name for axis in axes if axis.direction in ("up", "down")), "")
+
+
+def with_height_unit(crs: str, unit: Any) -> str:
+    """The same compound system, but with its heights in this pyproj Unit."""
+    heights, pyproj = vertical(crs).to_json_dict(), library(crs)
+    heights.pop("id", None)
+    # Named as in the EPSG registry, so that its code is found if it has one.
+    suffix = {"metre": "", "foot": " (ft)", "US survey foot": " (ftUS)"}.get(unit.name, f" ({unit.name})")
+    heights["name"] = re.sub(r" \((m|ft|ftUS)\)$", "", heights["name"]) + suffix
+    (axis,) = heights["coordinate_system"]["axis"]
+    axis["unit"] = {"type": "LinearUnit", "name": unit.name, "conversion_factor": unit.conv_factor}
+    parts = [parsed(crs).sub_crs_list[0], pyproj.CRS.from_json_dict(heights)]
+    with offline(pyproj):
+        return _as_text(pyproj.CRS(pyproj.crs.CompoundCRS(" + ".join(part.name for part in parts), parts).to_wkt()))
 
 
 def transform(points: np.ndarray, source: str, target: str) -> np.ndarray:
@@ -138,32 +166,13 @@ def calls_northing_x(crs: str) -> bool:
     return any(axis.direction == "north" and axis.abbrev.upper() == "X" for axis in horizontal(crs).axis_info)
 
 
-def has_heights(crs: str | None) -> bool:
-    """Whether it includes a vertical system. It is told by its text, as pyproj may be missing."""
-    return re.match(r"\w+:\d+\+|COMP", crs or "") is not None
-
-
-def check_same_heights(source: str, target: str, file: str = "a file", other: str = "the map") -> None:
-    if heights := unlike_heights(source, target):
-        raise ValueError(
-            f"The heights of {file} are {heights[0]!r}, but those of {other} are {heights[1]!r}, and heights are not "
-            "converted. Convert the data first, with PDAL or gdalwarp."
-        )
-
-
 def _check_heights(source: str, target: str) -> None:
     """Heights are usually the measured values, and are left as they are."""
     check_same_heights(source, target)
-    units = {_height_unit(crs) for crs in (source, target)} - {None}
+    units = {likely_height_unit(crs) for crs in (source, target)} - {None}
     if len(units) > 1:
         message = f"{label(source)} and {label(target)} have different units, and only positions are converted."
         warnings.warn(f"{message} Check that heights and values have the map's unit.", AccuracyWarning, stacklevel=1)
-
-
-def _height_unit(crs: str) -> float | None:
-    """In metres. Without a vertical axis, heights are commonly in the horizontal unit."""
-    axes = parsed(crs).axis_info
-    return None if len(axes) == 2 and parsed(crs).is_geographic else round(axes[-1].unit_conversion_factor, 4)
 
 
 @functools.lru_cache(16)

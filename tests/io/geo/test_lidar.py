@@ -14,16 +14,11 @@ from gpytorch_localgrid._extras import MissingExtraError
 from gpytorch_localgrid.io.geo import lidar
 from gpytorch_localgrid.io.tables import open_table
 
-from .files import read, write_las
+from .files import geo_keys, read, write_las
 
 POINTS = np.random.default_rng(0).uniform(0, 100, (60, 3)).round(3) + np.array([500_000, 6_000_000, 0])
 CLASSES = np.repeat([1, 2, 7], [30, 20, 10])
 KINDS = [("a.las", "1.2"), ("a.laz", "1.2"), ("a.las", "1.4"), ("a.laz", "1.4")]
-
-
-def geo_keys(keys):
-    entries = [number for key, value in keys.items() for number in (key, 0, 1, value)]
-    return laspy.VLR("LASF_Projection", 34735, "", struct.pack(f"<{4 + len(entries)}H", 1, 1, 0, len(keys), *entries))
 
 
 @pytest.mark.parametrize(("name", "version"), KINDS)
@@ -77,7 +72,7 @@ def test_a_dimension_of_the_files_own_is_scaled_and_may_be_missing(tmp_path):
         ({}, None),
         ({1024: 2, 2048: 4269}, "EPSG:4269"),
         ({2048: 4269, 3072: 26918, 3076: 9001, 4096: 5703}, "EPSG:26918+5703"),
-        ({3072: 2263, 3076: 9003, 4096: 5703, 4099: 9003}, "EPSG:2263"),
+        ({3072: 2263, 3076: 9003, 4096: 5703, 4099: 9003}, "EPSG:2263+6360"),
         ({3072: 26918, 4096: 5103}, "EPSG:26918"),
     ],
 )
