@@ -107,6 +107,14 @@ def test_the_unit_counts_for_a_height_that_is_an_input_and_not_for_other_columns
     assert "18 measurements" in localgrid(words)
 
 
+@pytest.mark.parametrize("system", [NAVD88, 5773])
+def test_an_exported_raster_keeps_the_unit(system):
+    localgrid(f"map {tile('feet.las', {SYSTEM: system, UNIT: SURVEY_FOOT})} -o m.lgm {GIVEN}")
+    localgrid("export m.lgm -o out.tif --resolution 10")
+    assert open_table(Path("out.tif")).units["mean"] == "US survey foot"
+    assert outcome("update m.lgm out.tif").stderr == ""
+
+
 def test_one_unit_in_other_words_is_accepted():
     localgrid(f"map {tile('a.las', {SYSTEM: NAVD88, UNIT: SURVEY_FOOT})} -o m.lgm {GIVEN}")
     others = tile("b.las", {SYSTEM: NAVD88, UNIT: FOOT}), tile("c.tif", {SYSTEM: NAVD88_IN_FEET})
