@@ -14,7 +14,8 @@ from ..._extras import MissingExtraError, require
 from ..paths import check_distinct, check_filled
 
 _SUFFIXES = (".bag", ".db3", ".mcap")
-_ROS1 = b"#ROSBAG V"
+_ROS1, _OLD_ROS1 = b"#ROSBAG V", b"#ROSRECORD V"
+_MCAP, _SQLITE = b"\x89MCAP0\r\n", b"SQLite format 3\0"
 _METADATA = "metadata.yaml"
 _RENAMED = {"tf/msg/tfMessage": "tf2_msgs/msg/TFMessage"}  # the same bytes, before tf2
 _PAUSE = 5 * 10**9  # nanoseconds between the files of one recording
@@ -31,7 +32,7 @@ def is_bag(path: Path) -> bool:
     """By its name or its first bytes, and a folder by the files in it."""
     if (path := _recording(path)).is_dir():
         return bool(_stored_in(path))
-    return _named_as_bag(path) or _is_ros1(path)
+    return _named_as_bag(path) or _first_bytes(path).startswith((_ROS1, _OLD_ROS1))
 
 
 class Bag:
@@ -103,10 +104,14 @@ def _named_as_bag(path: Path) -> bool:
 
 
 def _is_ros1(path: Path) -> bool:
+    return _first_bytes(path).startswith(_ROS1)
+
+
+def _first_bytes(path: Path) -> bytes:
     if not path.is_file():
-        return False
+        return b""
     with path.open("rb") as file:
-        return file.read(len(_ROS1)) == _ROS1
+        return file.read(64)
 
 
 def _stored_in(folder: Path) -> list[Path]:
@@ -123,12 +128,48 @@ def _check_files(paths: Sequence[Path]) -> None:
     check_distinct(files, "messages")
     for file in files:
         check_filled(file)
+        _check_format(file)
         journal = file.with_name(f"{file.name}-wal")
         if journal.is_file() and journal.stat().st_size:
             raise ValueError(
                 f"{file} was not closed, and its last messages are still in {journal.name}. Once the recorder has "
                 f"stopped, run: sqlite3 {file} 'PRAGMA wal_checkpoint(TRUNCATE)'"
             )
+
+
+def _check_format(file: Path) -> None:
+    """Refuse a file that may well be whole, so that no repair would help, but is of a kind that is not read."""
+    start = _first_bytes(file)
+    if start.startswith(_OLD_ROS1 + b"1.2"):
+        raise ValueError(
+            f"{file} is a ROS 1 bag of the old format 1.2, and only 2.0 is read. Convert it with ROS 1's "
+            "`rosbag reindex`."
+        )
+    if start.startswith(_OLD_ROS1):
+        raise ValueError(f"{file} is a ROS 1 bag of a format before 1.2, and only 2.0 is read. Record it again.")
+    if (profile := _mcap_profile(start)) == "ros1":
+        raise ValueError(
+            f"{file} is an MCAP file of ROS 1 messages, and MCAP is read only for ROS 2. Give the .bag file that it "
+            "was converted from, or write its messages to one."
+        )
+    if profile not in (None, "ros2"):
+        raise ValueError(
+            f"{file} is an MCAP file of the profile {profile!r}, and only 'ros2' is read. Give a recording made by "
+            "`ros2 bag record`."
+        )
+    for magic, suffix in ((_MCAP, ".mcap"), (_SQLITE, ".db3")):
+        if start.startswith(magic) and file.suffix != suffix:
+            raise ValueError(
+                f"{file} is in one of ROS 2's formats, which are told by name. Rename it to end in {suffix}."
+            )
+
+
+def _mcap_profile(start: bytes) -> str | None:
+    """From a file's first bytes, or None. It is the first field of the header record, after its code and length."""
+    if not start.startswith(_MCAP + b"\1"):
+        return None
+    length, text = int.from_bytes(start[17:21], "little"), start[21:]
+    return text[:length].decode(errors="replace") if length < len(text) else None
 
 
 class _UriSafePath(type(Path())):  # type: ignore[misc]
@@ -154,6 +195,13 @@ def _opened(path: Path) -> Iterator[Any]:
         if isinstance(error, MissingExtraError) or (isinstance(error, OSError) and error.errno and error.filename):
             raise
         cause = str(error).rstrip(".") or "a size or an offset in it is impossible"
+        if cause.startswith("Bag encryption"):
+            raise ValueError(f"{path} is encrypted. Decrypt it with ROS 1's `rosbag decrypt`.") from None
+        if cause.startswith("Rosbag2 version"):
+            raise ValueError(
+                f"The {_METADATA} of {path} is of a newer version than rosbags reads. Upgrade rosbags, or name the "
+                "folder's .db3 or .mcap files themselves."
+            ) from None
         raise ValueError(
             f"{path} is cut off, damaged or of an unknown kind ({cause}). Copy it again, or if the recording was "
             f"interrupted, repair it with {_repair(path)}."

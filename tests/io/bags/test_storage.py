@@ -137,3 +137,49 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "rosbags.rosbag1", None)
     with pytest.raises(MissingExtraError, match=r"needs rosbags.*gpytorch_localgrid\[ros\]"):
         summary(path)
+
+
+@pytest.mark.parametrize("name", ["old.bag", "old.log"])
+@pytest.mark.parametrize(("version", "message"), [("1.2", "format 1.2.*`rosbag reindex`"), ("1.1", "before 1.2")])
+def test_an_old_bag_is_not_taken_for_an_archive(tmp_path, name, version, message):
+    (tmp_path / name).write_bytes(f"#ROSRECORD V{version}\n".encode() + bytes(100))
+    with pytest.raises(ValueError, match=message):
+        summary(tmp_path / name)
+
+
+@pytest.mark.parametrize("kind", ["mcap", "bare-mcap"])
+@pytest.mark.parametrize(
+    ("profile", "message"), [(b"ros1", "ROS 1 messages.*the .bag file"), (b"json", "profile 'json'")]
+)
+def test_a_whole_mcap_file_of_another_profile_is_not_called_damaged(tmp_path, kind, profile, message):
+    path = write(tmp_path / "run", DRIVE, kind)
+    file = next(tmp_path.glob("run/*.mcap"))
+    file.write_bytes(file.read_bytes().replace(b"ros2", profile, 1))
+    with pytest.raises(ValueError, match=message) as refusal:
+        summary(path)
+    assert "recover" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(("kind", "name"), [("mcap", "a.bag"), ("db3", "a.bag"), ("mcap", "a.MCAP"), ("db3", "a.mcap")])
+def test_a_misnamed_file_is_read_once_it_has_the_advised_name(tmp_path, kind, name):
+    path = write(tmp_path / "run", DRIVE, f"bare-{kind}").rename(tmp_path / name)
+    with pytest.raises(ValueError, match=f"Rename it to end in .{kind}"):
+        summary(path)
+    assert summary(path.rename(tmp_path / f"b.{kind}")) == EXPECTED
+
+
+def test_the_files_of_a_newer_recorder_are_read_without_their_metadata(tmp_path):
+    metadata = (path := write(tmp_path / "run", DRIVE, "mcap")) / "metadata.yaml"
+    metadata.write_text(metadata.read_text().replace("version: 8", "version: 99"))
+    with pytest.raises(ValueError, match=r"newer version.*files themselves"):
+        summary(path)
+    assert summary(*path.glob("*.mcap")) == EXPECTED
+
+
+def test_an_encrypted_bag_is_not_called_damaged(tmp_path):
+    data = (path := write(tmp_path / "run", DRIVE)).read_bytes()
+    field, size = b"encryptor=rosbag/AesCbcEncryptor", int.from_bytes(data[13:17], "little")
+    lengths = [number.to_bytes(4, "little") for number in (size + 4 + len(field), len(field))]
+    path.write_bytes(data[:13] + b"".join(lengths) + field + data[17:])
+    with pytest.raises(ValueError, match="rosbag decrypt"):
+        summary(path)
