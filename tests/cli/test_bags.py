@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -71,6 +72,19 @@ def test_update_refuses_poses_in_another_frame_unless_it_is_named():
     localgrid(f"update lab.lgm {raw} --frame odom")
     localgrid(f"update lab.lgm {corrected}")
     assert lg.load("lab.lgm").num_scans == 6
+
+
+@pytest.mark.parametrize("resolution", [0.1, 0.2])
+def test_the_remedies_for_maps_in_different_frames_work(resolution):
+    drive = [each for tick in range(2) for each in (odometry(at(tick), pose(tick)), laser(at(tick), frame="base_link"))]
+    bag = write("run", [static("map", "odom", pose()), *drive])
+    localgrid(f"occupancy {bag} -o a.lgm")
+    localgrid(f"occupancy {bag} -o b.lgm --frame odom --resolution {resolution}")
+    commands = re.findall("`localgrid (.*?)`", refusal("merge a.lgm b.lgm -o both.lgm"))
+    assert commands == [f"update a.lgm BAG --frame {frame}" for frame in ("map", "odom")]
+    for command in commands:
+        localgrid(command.replace("BAG", str(bag)))
+    assert lg.load("a.lgm").num_scans == 6
 
 
 def test_real_scans_end_in_the_same_places_after_passing_through_a_bag(public_data):

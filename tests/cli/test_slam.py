@@ -147,3 +147,31 @@ def test_the_assumed_error_of_a_turn_follows_the_rate(table, rate, assumed):
     table.assign(t=np.arange(len(table)) / rate)[:40].to_csv("log.csv", index=False)
     given = "--lengthscale 1 --signal-std 1000 --noise-std 100"
     assert f"Assuming --rotation-std {assumed}." in outcome(f"slam log.csv -o path.tum {given}").stdout
+
+
+def advised(maps):
+    """The command at the end of a refusal to merge."""
+    return refusal(f"merge {maps} -o both.lgm").rpartition("localgrid ")[2]
+
+
+def test_the_remedy_for_two_slam_maps_that_do_not_merge_works(table):
+    table[:40].to_csv("first.csv", index=False)
+    table[40:70].to_csv("second.csv", index=False)
+    localgrid(f"slam first.csv -o a.tum {ODOMETRY} --lengthscale 1.23456789 --signal-std 987.654321 --noise-std 300")
+    localgrid(f"slam second.csv -o b.tum {ODOMETRY} {FIELD}")
+    localgrid(advised("a.lgm b.lgm").replace("LOG", "second.csv").replace("PATH", "b"), *ODOMETRY.split())
+    localgrid("merge a.lgm b.lgm -o both.lgm")
+    assert lg.load("both.lgm").num_points == lg.load("a.lgm").num_points + lg.load("b.lgm").num_points
+
+
+@pytest.mark.parametrize("maps", ["survey.lgm walk.lgm", "walk.lgm survey.lgm"])
+def test_a_survey_is_built_like_a_slam_map_and_never_the_reverse(table, maps):
+    table[10:40].to_csv("log.csv", index=False)
+    columns = "--inputs px,py,pz --target mag_x,mag_y,mag_z --quaternion qw,qx,qy,qz"
+    localgrid(f"slam log.csv -o walk.tum {ODOMETRY} {FIELD}")
+    scales = "--lengthscale 2 --signal-std 900 --noise-std 300 --redundancy 1"
+    localgrid(f"map log.csv -o survey.lgm --kernel curl-free {columns} {scales}")
+    assert advised(maps) == "map --like walk.lgm\n"
+    localgrid(f"map --like walk.lgm log.csv -o survey.lgm {columns}")
+    localgrid(f"merge {maps} -o both.lgm")
+    assert lg.load("both.lgm").num_points == 30 + lg.load("walk.lgm").num_points
