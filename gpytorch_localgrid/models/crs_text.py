@@ -52,7 +52,8 @@ def unlike_heights(first: str, second: str) -> tuple[str, str] | None:
         return None
     axes = one.axis_info[0], other.axis_info[0]
     same_unit = same_length(axes[0].unit_conversion_factor, axes[1].unit_conversion_factor)
-    if one.equals(other) or (same_unit and one.datum == other.datum and axes[0].direction == axes[1].direction):
+    same_datum = one.datum is not None and one.datum == other.datum  # an ensemble of datums has none
+    if one.equals(other) or (same_unit and same_datum and axes[0].direction == axes[1].direction):
         return None
     if one.name == other.name and not same_unit:
         return f"{one.name} ({axes[0].unit_name})", f"{other.name} ({axes[1].unit_name})"

@@ -115,6 +115,12 @@ def test_an_exported_raster_keeps_the_unit(system):
     assert outcome("update m.lgm out.tif").stderr == ""
 
 
+def test_two_ensembles_of_datums_are_not_taken_for_one():
+    localgrid(f"map {tile('a.las', {SYSTEM: 9451, UNIT: FOOT})} -o m.lgm {GIVEN}")
+    assert outcome("update m.lgm a.las").stderr == ""
+    assert "heights are not converted" in refusal(f"update m.lgm {tile('b.las', {SYSTEM: 10552, UNIT: FOOT})}")
+
+
 def test_one_unit_in_other_words_is_accepted():
     localgrid(f"map {tile('a.las', {SYSTEM: NAVD88, UNIT: SURVEY_FOOT})} -o m.lgm {GIVEN}")
     others = tile("b.las", {SYSTEM: NAVD88, UNIT: FOOT}), tile("c.tif", {SYSTEM: NAVD88_IN_FEET})

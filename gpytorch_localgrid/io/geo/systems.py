@@ -94,10 +94,11 @@ def with_height_unit(crs: str, unit: Any) -> str:
     heights["name"] = re.sub(r" \((m|ft|ftUS)\)$", "", heights["name"]) + suffix
     (axis,) = heights["coordinate_system"]["axis"]
     axis["unit"] = {"type": "LinearUnit", "name": unit.name, "conversion_factor": unit.conv_factor}
-    axis["unit"]["id"] = {"authority": "EPSG", "code": int(unit.code)}  # a GeoTIFF can hold the unit only as a code
     parts = [parsed(crs).sub_crs_list[0], pyproj.CRS.from_json_dict(heights)]
     with offline(pyproj):
-        return _as_text(pyproj.CRS(pyproj.crs.CompoundCRS(" + ".join(part.name for part in parts), parts).to_wkt()))
+        text = _as_text(pyproj.CRS(pyproj.crs.CompoundCRS(" + ".join(part.name for part in parts), parts).to_wkt()))
+    # PROJ leaves the unit's code out of WKT, but an exported GeoTIFF can hold the unit in no other way.
+    return re.sub(r"(.*LENGTHUNIT\[[^\[\]]*)\]", rf'\1,ID["EPSG",{unit.code}]]', text, count=1)
 
 
 def transform(points: np.ndarray, source: str, target: str) -> np.ndarray:
