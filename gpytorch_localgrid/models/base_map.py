@@ -16,6 +16,7 @@ from .._errors import warn
 from . import coordinate_systems, hyperparameters, inputs, stored
 from .coordinate_systems import COORDINATES, FRAME
 from .guards import atomic, exclusive
+from .declared_units import Declared, agreed, combined
 from .hyperparameters import Modules
 from .lasting import LastingModule, lasting
 from .map_content import MapContent
@@ -232,6 +233,7 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
             raise ValueError("Merging a map with itself would count every measurement twice.")
         if (theirs := other._checked_content()) is None:
             return None
+        agreed([Declared.of(self, "the first map"), Declared.of(other, "the second map")])
         if self._content or COORDINATES in self.metadata:
             coordinate_systems.check_alike(self.metadata.get(COORDINATES), other.metadata.get(COORDINATES))
         coordinate_systems.check_frames(self.metadata.get(FRAME), other.metadata.get(FRAME))
@@ -244,6 +246,8 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
         """The last step of a merge."""
         _undo.keep(self.metadata)
         self._skipped += other._skipped
+        if other._content:
+            self.metadata |= combined([Declared.of(self), Declared.of(other)])
         for key in (COORDINATES, FRAME):
             if other._content and other.metadata.get(key) and not self.metadata.get(key):
                 self.metadata[key] = copy.deepcopy(other.metadata[key])
