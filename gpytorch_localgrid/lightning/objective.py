@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..models.fitting.free_parameters import prior_terms
-from ..models.fitting.free_parameters import learns_noise
+from ..models.fitting.free_parameters import learns_noise, prior_terms
 from ..models.fitting.patch_likelihood import named_modules, patch_term
 from ..models.fitting.patches import PATCH_SIZE, cut_patches, shortest_lengths
 from ..models.inputs import Batch

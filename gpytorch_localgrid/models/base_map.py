@@ -15,8 +15,8 @@ from .. import _undo
 from .._errors import warn
 from . import coordinate_systems, hyperparameters, inputs, stored
 from .coordinate_systems import COORDINATES, FRAME
-from .guards import atomic, exclusive
 from .declared_units import Declared, agreed, combined
+from .guards import atomic, exclusive
 from .hyperparameters import Modules
 from .lasting import LastingModule, lasting
 from .map_content import MapContent
@@ -170,7 +170,10 @@ class BaseMap(LastingModule, ABC, Generic[Held]):
         if mean.raw_constant.requires_grad and mean.raw_constant.shape != shape:
             _undo.keep(vars(mean), mean._parameters)
             with lasting():
-                mean.batch_shape, mean.raw_constant = shape, nn.Parameter(mean.raw_constant.mean().expand(shape).clone())
+                mean.batch_shape, mean.raw_constant = (
+                    shape,
+                    nn.Parameter(mean.raw_constant.mean().expand(shape).clone()),
+                )
 
     def _move_back(self, device: torch.device, parameter_device: torch.device) -> None:
         """After a move that stopped midway, as when the other device runs out of memory."""

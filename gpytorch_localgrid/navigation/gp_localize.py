@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .. import _undo
 from .._errors import LARGEST
 from ..models.base_map import BaseMap
 from ..models.coupled.magnetic_field_gp import MagneticFieldGP
 from ..models.inputs import as_tensor
 from ..models.pitc.online_pitc import OnlinePITC
 from .inputs import read_seed, read_whole, warn_if_rounded
+from .learned_fields import LearnedFields
 from .motion import MotionModel, check_motion, summarize
 from .observation import ObservationModel
 from .particles import Particles
@@ -138,12 +140,7 @@ class GPLocalize:
         Raises:
             ValueError: if the control or the reading has another shape or is infinite, or the map was rebuilt.
         """
-        before = self._generator.get_state()
-        try:
-            return self._step(control, _read_reading(reading, self._num_fields, self.states))
-        except (TypeError, ValueError):
-            self._generator.set_state(before)
-            raise
+        return _undo.transaction(self._whole_step, control, reading)
 
     @torch.no_grad()
     def search(self) -> None:
@@ -155,6 +152,14 @@ class GPLocalize:
         recovery = self._searcher()
         self._particles = recovery.anywhere(summarize(self.motion, self.states, self.weights)[0])
         recovery.restart(self.states)
+
+    def _whole_step(self, control: Any, reading: Any) -> Estimate:
+        """The filter's own parts replace their tensors and never write to them, so their attributes are their state."""
+        _undo.on_failure(self._generator.set_state, self._generator.get_state())
+        parts = (self, self._recovery, self.observation)
+        own = GPLocalize | Recovery | TemperedObservation | LearnedFields
+        _undo.keep(*(vars(part) for part in parts if isinstance(part, own)))
+        return self._step(control, _read_reading(reading, self._num_fields, self.states))
 
     def _step(self, control: Any, reading: Tensor) -> Estimate:
         """Differentiable in the parameters of the motion and observation models."""

@@ -21,7 +21,6 @@ from ..maps import consistency_checks, reports, steps
 from . import sizing
 from .jobs import Draft, Job
 
-
 _Learn = Callable[[list[AnyMap], Measurements, np.ndarray], tuple[AnyMap, np.ndarray | None]]
 
 

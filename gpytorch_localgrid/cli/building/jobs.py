@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...models.surveys.repeated_readings import weighted
 from ..._errors import counted, warn
 from ...io.surveys import sampling
 from ...io.surveys.sampling import Sample
 from ...io.surveys.survey import SCORES, Survey
 from ...io.surveys.survey_files import SurveyFiles
 from ...models.coupled.coupled_map import CoupledMap
-from ...models.surveys import held_out, recipes
-from ...models.surveys.surveying import AnyMap
-from ...models.surveys.held_out import Split
 from ...models.places import count_copies
+from ...models.surveys import held_out, recipes
+from ...models.surveys.held_out import Split
+from ...models.surveys.repeated_readings import weighted
+from ...models.surveys.surveying import AnyMap
 from ..console import progress
 from ..maps import reports, steps
 
@@ -111,8 +111,8 @@ class Job(NamedTuple):
         print("No held-out error is estimated on a cluster.")
         if weighted(draft.gp, rows := draft.rows.measurements) is not rows:
             warn(
-                "Readings at one place share errors, but a cluster counts each in full, so the error bars are too narrow "
-                "there. Drop copies and average repeated readings first, or build the map without --scheduler."
+                "Readings at one place share errors, but a cluster counts each in full, so the error bars are too "
+                "narrow there. Drop copies and average repeated readings first, or build the map without --scheduler."
             )
         steps.print_written(output, count)
 

@@ -34,7 +34,7 @@ def run(
     from ...io.tables import write_table
     from ...io.terrain import Terrain
     from ...models.fitting.fit import fit
-    from ...models.surveys import recipes, surveying
+    from ...models.surveys import held_out, recipes, surveying
     from ..exporting import pictures
     from ..maps import reports, steps
 
@@ -58,7 +58,8 @@ def run(
 
     places = rng.random((5000, 2)) * terrain.size
     truth = terrain.elevation(places)
-    scores = surveying.scores(gp, places, (truth + _NOISE_STD * rng.normal(size=len(truth)))[:, None], None)
+    fresh = surveying.Measurements(places, (truth + _NOISE_STD * rng.normal(size=len(truth)))[:, None], None)
+    scores = held_out.held_scores(gp, fresh, None, run=1)
     error = np.abs(gp(places).mean.numpy() - truth)
     print(
         f"Error against the true terrain at {len(places):,} random places: RMSE {np.sqrt(np.mean(error**2)):.1f} m, "

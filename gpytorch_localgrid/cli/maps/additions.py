@@ -4,11 +4,11 @@ import copy
 from pathlib import Path
 from typing import Any
 
-from ...models.places import count_copies
 from ..._errors import MapSizeError
 from ...io.surveys.declarations import Declared, agreed, declared_in
 from ...io.surveys.survey import SCORES, checked_labels
 from ...io.surveys.survey_files import SurveyFiles
+from ...models.places import count_copies
 from ...models.surveys.surveying import check_trend
 from . import consistency_checks, measurements, reports, scanning, steps
 

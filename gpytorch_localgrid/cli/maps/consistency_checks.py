@@ -22,6 +22,7 @@ _ROWS, _ROWS_IN_SPACE = 400, 60  # of each file; a variance costs far more in 3-
 _FAR, _NEAR = 10.0, 2.0
 _LEAST_COVERAGE = 0.75  # of a held-out score that is kept in a map
 REMEDY = "For a map that suits all the data, give all their files to one `localgrid map`."
+_ROUGH = "They are rougher or noisier than the map's kernel allows, so its error bars are too narrow there."
 _LOOK = "Check their unit, datum and sign. If they are right, the map's mean and kernel do not hold there."
 
 
@@ -39,7 +40,10 @@ class RowCheck:
             found = consistency.against_neighbours(self._gp, batch.measurements, rows.x)
             if file in self._samples:
                 earlier, compared = self._samples[file]
-                rows, found = Survey.joined([earlier, rows]), found and compared and Comparison.joined([compared, found])
+                rows, found = (
+                    Survey.joined([earlier, rows]),
+                    found and compared and Comparison.joined([compared, found]),
+                )
             kept = np.argsort(rows.keys, kind="stable")[: self._most]
             self._samples[file] = rows.rows(kept), found and found.rows(kept)
 
@@ -58,10 +62,8 @@ class RowCheck:
         rough = {each.output: each for each in consistency.disagreements(among_neighbours)} if among_neighbours else {}
         for output in sorted(far | rough):
             if output in rough and not (output in far and far[output].one_sided):
-                yield (
-                    f"{_counts(rough[output], names)} differ from what their neighbours predict, {_size(rough[output])}. "
-                    "They are rougher or noisier than the map's kernel allows, so its error bars are too narrow there."
-                )
+                counts, size = _counts(rough[output], names), _size(rough[output])
+                yield f"{counts} differ from what their neighbours predict, {size}. {_ROUGH}"
             else:
                 yield f"{_counts(far[output], names)} contradict the map, {_size(far[output])}. {_LOOK}"
 
@@ -88,10 +90,7 @@ def between_maps(gp: Any, other: Any, path: Path) -> list[str]:
     for test in other.metadata.get(SCORES, [])[:1]:
         for name, coverage in zip(names, test["coverage"], strict=False):
             if coverage < _LEAST_COVERAGE - 2 * (0.25 / test.get("total", test["count"])) ** 0.5:
-                faults.append(
-                    f"its 95% intervals held only {coverage:.0%} of its own held-out values of {name}. They are rougher "
-                    "or noisier than the kernel allows, so the error bars are too narrow there."
-                )
+                faults.append(f"its 95% intervals cover only {coverage:.0%} of its held-out values of {name}. {_ROUGH}")
     return [f"{path}: {fault} {REMEDY}" for fault in faults]
 
 

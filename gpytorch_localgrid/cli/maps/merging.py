@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from ..._errors import MapSizeError
+from ..._errors import MapSizeError, warn
 from ...io.map_file import load_map
 from ...io.surveys.survey import COLUMNS, Columns
 from ...models.coordinate_systems import FRAME
@@ -15,7 +15,7 @@ from ...models.occupancy.occupancy_gp import OccupancyGP
 from ...models.occupancy.occupancy_map import OccupancyMap
 from ...models.pitc.online_pitc import OnlinePITC
 from ...models.surveys.surveying import anomaly_std
-from . import steps
+from . import consistency_checks, steps
 
 
 def merged(maps: list[Path], memory_limit: float, device: str) -> Any:
@@ -28,6 +28,7 @@ def merged(maps: list[Path], memory_limit: float, device: str) -> Any:
             cells, field = (maps[0], path) if occupancy else (path, maps[0])
             raise ValueError(f"{cells} is an occupancy map and {field} maps a field, so they cannot be merged.")
         remedy = (_check_occupancy if occupancy else _check_fields)(gp, other, maps[0], path)
+        faults = [] if occupancy else consistency_checks.between_maps(gp, other, path)
         try:
             gp.merge(other)
         except MapSizeError as error:
@@ -40,6 +41,8 @@ def merged(maps: list[Path], memory_limit: float, device: str) -> Any:
             # That advice is for Python.
             fault = str(error).partition(" Start the second")[0].partition(" Build both")[0]
             raise ValueError(f"{maps[0]} and {path}: {fault} {remedy}") from None
+        for fault in faults:
+            warn(fault, UserWarning)
     return gp
 
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from gpytorch.means import LinearMean
 
-from ...models.coupled.coupled_map import CoupledMap
 from ..._errors import counted
 from ...io.geo.coordinates import Coordinates
 from ...io.surveys.survey import CHOICE, SCORES, Columns
 from ...likelihoods.noisy_input import NoisyInputLikelihood
 from ...models.base_map import BaseMap
+from ...models.coupled.coupled_map import CoupledMap
 from ...models.coupled.magnetic_field_gp import MagneticFieldGP
 from ...models.gmrf.gmrf import GMRF
 from ...models.hyperparameters import Hyperparameters, natural_values, show

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 
-from ...models.surveys import recipes
 from ..._errors import counted, format_bytes
 from ...io.geo.coordinates import Coordinates
 from ...io.geo.recognition import named_horizontal
@@ -18,6 +17,7 @@ from ...models.coupled.coupled_map import CoupledMap
 from ...models.local_grid_gp import LocalGridGP
 from ...models.occupancy.occupancy_gp import OccupancyGP
 from ...models.occupancy.occupancy_map import OccupancyMap
+from ...models.surveys import recipes
 from ...models.surveys.surveying import AnyMap
 from ..console import progress
 from ..options.parsing import names

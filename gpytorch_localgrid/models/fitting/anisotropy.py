@@ -4,10 +4,11 @@ Without it, two outliers among a few points are explained by a lengthscale that 
 """
 
 from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...spde.matern import rotation
 
@@ -29,15 +30,31 @@ def likely_aspect(x: np.ndarray, y: np.ndarray, extent: np.ndarray) -> np.ndarra
     return extent / extent.max() if disagreement(extent) < 0.8 * disagreement(ones) else ones
 
 
-def anisotropy_terms(kernels: Iterable[nn.Module], aspect: np.ndarray) -> Iterator[Tensor]:
-    """Minus the log prior of each kernel's shape. It is zero where the lengthscales have the proportions `aspect`."""
-    for kernel in kernels:
-        lengths: Tensor = kernel.lengthscale  # type: ignore[assignment]
-        if lengths.shape[-1] != len(aspect) or len(aspect) == 1 or hasattr(kernel, "lengthscale_prior"):
-            continue
-        units = lengths.new_tensor(aspect.tolist())
-        # The squared reach of the ellipse of lengthscales along each axis, over the square of that axis's unit.
-        reach = (rotation(kernel.angle) * lengths if getattr(kernel, "rotated", False) else lengths.mT).square()  # type: ignore[arg-type]
-        arithmetic = (reach.sum(-1) / units.square()).mean(-1).log()
-        geometric = 2 * (lengths[..., 0, :] / units).log().mean(-1)
-        yield _WEIGHT * len(aspect) / 2 * (arithmetic - geometric).sum()
+class ShapePrior(NamedTuple):
+    aspect: np.ndarray  # the proportions of lengthscales that cost nothing
+    weight: float
+
+    @classmethod
+    def of(cls, aspect: np.ndarray, y: Tensor) -> "ShapePrior":
+        """For (n, outputs) values.
+
+        A few large ones dominate a Gaussian likelihood, which then overstates its evidence about the covariance by
+        about (kurtosis - 1) / 2. The prior is stronger by that factor.
+        """
+        squares = (y - y.mean(0)).square()
+        kurtosis = (squares.square().mean(0) / squares.mean(0).square()).nan_to_num(3.0).max().item()
+        return cls(aspect, _WEIGHT * max((kurtosis - 1) / 2, 1))
+
+    def terms(self, kernels: Iterable[Any]) -> Iterator[Tensor]:
+        """Minus the log prior of each kernel's shape, unless the user gave it a prior."""
+        dims = len(self.aspect)
+        for kernel in kernels:
+            lengths = kernel.lengthscale
+            if dims == 1 or lengths.shape[-1] != dims or hasattr(kernel, "lengthscale_prior"):
+                continue
+            units = lengths.new_tensor(self.aspect.tolist())
+            axes = rotation(kernel.angle) * lengths if getattr(kernel, "rotated", False) else lengths.mT
+            # The arithmetic and geometric means of the ellipse's squared axes agree only for a circle.
+            arithmetic = (axes.square().sum(-1) / units.square()).mean(-1).log()
+            geometric = 2 * (lengths[..., 0, :] / units).log().mean(-1)
+            yield self.weight * dims / 2 * (arithmetic - geometric).sum()

@@ -7,15 +7,15 @@ import numpy as np
 import torch
 
 from ..._errors import warn
-from ..places import distinct_rows
-from .diagnostics import many_copies
 from ..coupled.coupled_map import CoupledMap
 from ..coupled.magnetic_field_gp import MagneticFieldGP, in_world_frame
 from ..coupled.pose_batches import pose_middles
 from ..hyperparameters import assign
 from ..inputs import Batch, as_tensor
+from ..places import distinct_rows
 from .coupled_likelihood import CoupledLikelihood, Poses
 from .coupled_search import CoupledSearch
+from .diagnostics import many_copies
 from .free_parameters import write_back
 from .patch_likelihood import named_modules
 from .patches import cut_patches

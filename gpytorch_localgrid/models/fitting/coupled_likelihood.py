@@ -11,6 +11,7 @@ from ...likelihoods.noisy_input import NoisyInputLikelihood
 from ...likelihoods.pose_errors import error_loadings
 from ..hyperparameters import float64_copy, mean_values
 from ..inputs import Batch
+from .anisotropy import ShapePrior
 from .coupled_covariance import DensePrior
 from .free_parameters import Free
 from .patch_likelihood import PatchLikelihood, gaussian_term, patch_root
@@ -48,7 +49,7 @@ class CoupledLikelihood(PatchLikelihood):
         if data.noise is not None:  # the poses' errors may still be learned
             modules["likelihood"].get_submodule("noise_covar").requires_grad_(False)
         super().__init__(modules, data._replace(noise=None))
-        self.data, self.aspect = data, np.ones(data.x.shape[1])
+        self.data, self.shape_prior = data, ShapePrior.of(np.ones(data.x.shape[1]), data.y)
         self.readings, self.poses, self.signal_std, self.outputs = data, poses, signal_std, data.y.shape[1]
         self.stretches: Stretches | None = None
         self.earth = data.y.mean(0)

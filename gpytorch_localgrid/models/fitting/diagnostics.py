@@ -4,12 +4,9 @@ from collections.abc import Iterator
 
 import torch
 
-from ..inputs import Batch
-from ..places import count_copies
 from ..hyperparameters import mean_values, show
-from .free_parameters import Free, FreeModules
+from .free_parameters import ON_BOUND, Free, FreeModules
 
-_ON_BOUND = 1e-3  # in the logarithm
 _MANY_COPIES = 0.05  # of the rows
 _UNLIKE = 3.0  # the ratio between the spreads of outputs beyond which one signal variance cannot serve both
 
@@ -29,12 +26,14 @@ def bounds_reached(model: FreeModules) -> Iterator[str]:
         if free.path not in model.searched or not free.positive:
             continue
         for upper, end, own in zip((False, True), model.searched[free.path], (free.low, free.high), strict=True):
-            reached = (free.raw.detach() - end) * (1 if upper else -1) > -_ON_BOUND
+            reached = model.on_bound(free, upper)
             if not reached.any() or _is_expected(model, free, upper):
                 continue
             name, value = _as_printed(free, free.value[reached])
             meaning = _MEANINGS.get((free.role, upper), "")
-            if ((end - own.log()).abs() < _ON_BOUND)[reached].any():
+            if free.role != "noise" and len(model.with_role(free.role)) > 1:
+                meaning = "The data do not settle that part of the kernel, which matters little if the others suffice."
+            if ((end - own.log()).abs() < ON_BOUND)[reached].any():
                 meaning = "Its constraint or prior stopped it there."
             side = "highest" if upper else "lowest"
             yield f"The fit ended on a bound: the {name} is at its {side}, {value}. {meaning}".rstrip()

@@ -8,12 +8,8 @@ import torch
 from gpytorch.models import ExactGP
 from torch import nn
 
-from ..places import count_copies
 from ... import _undo
 from ..._errors import warn
-from .diagnostics import bounds_reached, levels_differ, many_copies, unlike_outputs
-from .repeats import FittingData, by_place
-from .trend import LEAST_GAIN, may_be_steep, with_linear_mean
 from ...grid.profile import KernelProfile
 from ..coupled.coupled_map import CoupledMap
 from ..coupled.magnetic_field_gp import MagneticFieldGP
@@ -23,11 +19,15 @@ from ..inputs import Batch
 from ..local_grid_gp import LocalGridGP
 from ..occupancy.occupancy_map import OccupancyMap
 from ..pitc.online_pitc import OnlinePITC
+from ..places import count_copies
 from .coupled import Readings, check_enough, search_coupled, write_magnetic
+from .diagnostics import bounds_reached, levels_differ, many_copies, unlike_outputs
 from .free_parameters import FreeModules, write_back
 from .gmrf_search import GMRFSearch
 from .patch_likelihood import PatchLikelihood, named_modules
 from .patch_search import Search
+from .repeats import FittingData, by_place
+from .trend import LEAST_GAIN, may_be_steep, with_linear_mean
 
 # The log likelihood per measurement by which a smoother kernel must win. It costs three times as much to solve, and
 # smaller gains did not show in held-out errors.
@@ -150,10 +150,11 @@ def _fit_field(gp: LocalGridGP | GMRF, rows: Batch, seed: int, progress: Callabl
     model, steep = _undo.transaction(learn)
     _finish(gp, model)
     if steep:
+        batch = f", torch.Size([{rows.y.shape[1]}])" * (rows.y.shape[1] > 1)
         warn(
-            "The values lie on a steep trend, which a constant mean leaves to the kernel. The map will take much of the "
-            f"detail for noise, and its error bars will be too narrow. Use gpytorch.means.LinearMean({rows.x.shape[1]}) "
-            "as the mean_module.",
+            "The values lie on a steep trend, which a constant mean leaves to the kernel. The map will take much of "
+            "the detail for noise, and its error bars will be too narrow. As the mean_module, use "
+            f"gpytorch.means.LinearMean({rows.x.shape[1]}{batch}).",
             UserWarning,
         )
     _warn_of([*unlike_outputs(model), *([] if steep else bounds_reached(model))])

@@ -12,12 +12,13 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.likelihoods.noise_models import MultitaskHomoskedasticNoise
 from torch import Tensor, nn
 
-from .anisotropy import anisotropy_terms
-from .repeats import Repeats
 from ..hyperparameters import assign, float64_copy, measurement_noise, natural_values, parameters_with_constraints
 from ..inputs import Batch
+from .anisotropy import ShapePrior
+from .repeats import Repeats
 
 LEAST_NOISE = 1e-6  # as a share of the signal's variance
+ON_BOUND = 1e-3  # the distance from it, in the logarithm
 LEAST_ALPHA = 2.0  # a rational quadratic kernel with less decays too slowly
 
 
@@ -74,7 +75,7 @@ class FreeModules:
         repeats: if the rows are means of repeated readings. The noise that is searched is then the part they share.
 
     Attributes:
-        aspect: the proportions that lengthscales are expected to have.
+        shape_prior: that on the proportions of the lengthscales, which a search sets.
         searched: by each parameter's path, the ends of the range that its `raw` was last searched in.
     """
 
@@ -83,7 +84,7 @@ class FreeModules:
     ) -> None:
         self.modules, self.data, self.sources, self.repeats = float64_copy(modules), data, sources, repeats
         self.mean_inputs = data.x  # where the mean is evaluated
-        self.aspect: np.ndarray | None = None
+        self.shape_prior: ShapePrior | None = None
         self.searched: dict[str, tuple[Tensor, Tensor]] = {}
         if sources is not None:
             shape = torch.Size([int(sources.max()) + 1])
@@ -113,8 +114,8 @@ class FreeModules:
     def priors(self) -> list[Tensor]:
         """Minus the log density of each prior: the user's, and that against extreme anisotropy."""
         terms = prior_terms(self.modules.values())
-        if self.aspect is not None:
-            terms += anisotropy_terms([free.owner for free in self.with_role("lengthscale")], self.aspect)
+        if self.shape_prior:
+            terms += self.shape_prior.terms([free.owner for free in self.with_role("lengthscale")])
         return terms
 
     def values(self) -> list[Tensor]:
@@ -128,6 +129,10 @@ class FreeModules:
         """`Free.searched_range`, which is also noted."""
         self.searched[free.path] = free.searched_range(least, most)
         return self.searched[free.path]
+
+    def on_bound(self, free: Free, upper: bool) -> Tensor:
+        """Which entries of a positive parameter are at that end of the range that was searched."""
+        return (free.raw.detach() - self.searched[free.path][upper]) * (1 if upper else -1) > -ON_BOUND
 
     def add_scatter(self) -> None:
         """After the search: make the noise that of a single reading."""

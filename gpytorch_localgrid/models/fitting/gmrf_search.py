@@ -16,7 +16,7 @@ from ...spde.mesh import MeshDomain
 from ...spde.spacing import longest_length
 from ..gmrf.fields import fields_by_output, lengths_of, widths_of
 from ..gmrf.gmrf import GMRF
-from .anisotropy import likely_aspect
+from .anisotropy import ShapePrior, likely_aspect
 from .free_parameters import LEAST_NOISE, Free, FreeModules, flat
 from .gmrf_layout import Layout
 from .gmrf_newton import Limits, Newton, covariance_parameters
@@ -64,7 +64,7 @@ class GMRFSearch:
         self.extent = central_extent(model.data, self.sample)
         mesh = gp._domain if isinstance(gp._domain, MeshDomain) else None
         self.layout = Layout(model.data.x, gp._options, mesh, gp.memory_limit, self._first_aspect())
-        model.aspect = self.layout.aspect
+        model.shape_prior = ShapePrior.of(self.layout.aspect, model.data.y)
 
     def begin(self, like: "GMRFSearch | None" = None) -> float:
         """Fit to a part of the data. Returns minus its log likelihood per measurement, to compare kernels by.
@@ -130,10 +130,15 @@ class GMRFSearch:
                 if not (last or self.layout.mesh) and (moved.max() > 2.3 or moved.min() < 1 / 3):
                     break
             else:
-                steps = 0
+                steps = steps - 1 if not last and self._held_by_its_cells(domain) else 0
             if not steps:
                 return _Stage(domain, newton.value / len(rows), saw_all)
             domain = self._domain()
+
+    def _held_by_its_cells(self, domain: Domain) -> bool:
+        """Whether a coarser field's lengthscale has fallen to one of its cells, and those could be narrower."""
+        at_bound = any(self.model.on_bound(free, upper=False).any() for free in self.model.with_role("lengthscale"))
+        return at_bound and getattr(domain, "multiples", None) != getattr(self._domain(), "multiples", None)
 
     @torch.no_grad()
     def _fields(self) -> list[list[Field]]:

@@ -1,10 +1,9 @@
 """The sum of exact marginal likelihoods over patches, as a function of a map's free hyperparameters."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import gpytorch
 import numpy as np
 import scipy.optimize
 import torch

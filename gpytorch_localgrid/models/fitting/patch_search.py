@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..hyperparameters import declared_dims
-from .anisotropy import likely_aspect
+from .anisotropy import ShapePrior, likely_aspect
 from .free_parameters import LEAST_ALPHA, LEAST_NOISE
 from .patch_likelihood import PatchLikelihood
 from .patches import PATCH_SIZE, nearest_distance, pick_patches, shortest_lengths, thinning_needed
@@ -33,14 +33,14 @@ class Search:
         self.sample = rng.integers(len(self.x), size=50_000) if len(self.x) > 50_000 else np.arange(len(self.x))
         self.extent = central_extent(model.data, self.sample)
         some = rng.permutation(self.sample)[:20_000] if len(self.sample) > 20_000 else self.sample
-        model.aspect = likely_aspect(self.x[some], model.data.y.cpu().numpy()[some], self.extent)
+        self.aspect = likely_aspect(self.x[some], model.data.y.cpu().numpy()[some], self.extent)
+        model.shape_prior = ShapePrior.of(self.aspect, model.data.y)
         self._starts: list[list[torch.Tensor]] = []  # the best first
 
     def run(self, projected: bool = False) -> None:
         """If `projected`, a linear mean gets no slope across a straight track."""
         model = self.model
-        assert model.aspect is not None
-        unproject = project_trend(model, model.aspect, [None] * self.dims) if projected else lambda: None
+        unproject = project_trend(model, self.aspect, [None] * self.dims) if projected else lambda: None
         variance = start_mean(model, self.sample, self.extent)
         unproject()
         if not model.free:

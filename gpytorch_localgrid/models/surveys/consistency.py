@@ -92,7 +92,7 @@ def against_neighbours(gp: Any, rows: Measurements, x: np.ndarray) -> Comparison
     content, places, lengths = gp._content, place_means(gp, rows), shortest_lengths(gp)
     tree = KDTree(places.x / lengths, balanced_tree=False, compact_nodes=False)
     nearest = tree.query(x / lengths, range(1, min(_NEIGHBOURS + 1, len(places.x)) + 1))[1]
-    points, y, noise = (torch.from_numpy(part[nearest]).to(content.device) for part in places)
+    points, y, noise = (torch.from_numpy(np.asarray(part)[nearest]).to(content.device) for part in places)
     errors = y - mean_values(content.fixed.mean, points.flatten(0, 1)).unflatten(0, nearest.shape)
     if isinstance(gp, GMRF):  # it takes detail within a cell for noise
         local = content.domain.local(points.flatten(0, 1))

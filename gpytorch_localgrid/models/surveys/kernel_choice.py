@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from scipy.special import ndtr
 
-from .recipes import empty_like
-from .repeated_readings import place_means
 from ..fitting.patch_likelihood import named_modules, patch_term
 from ..gmrf.gmrf import GMRF
+from .recipes import empty_like
+from .repeated_readings import place_means
 from .surveying import AnyMap, Measurements, answers
 
 
@@ -49,7 +49,7 @@ def _log_likelihood(gp: AnyMap, rows: Measurements) -> float:
     if isinstance(gp, GMRF):
         twin = empty_like(gp)
         with warnings.catch_warnings(action="ignore"):  # the map itself has given them
-            return twin.update(*rows).log_marginal_likelihood().item()  # type: ignore[union-attr]
+            return twin.update(*rows).log_marginal_likelihood().item()
     x, y = (torch.from_numpy(values).to(gp._device())[None] for values in (rows.x, rows.y))
     noise = None if rows.noise is None else torch.from_numpy(rows.noise).to(x).reshape(1, len(rows.x), -1)
     return -patch_term(named_modules(gp), x, y, noise)[0] - y.numel() * math.log(2 * math.pi) / 2

@@ -10,8 +10,6 @@ import torch
 from gpytorch.constraints import Positive
 from torch import nn
 
-from ..places import count_copies
-from .repeated_readings import weighted
 from ...likelihoods.noisy_input import NoisyInputLikelihood
 from ...spde.matern import WhittleMaternKernel
 from ..coupled.coupled_map import CoupledMap
@@ -23,6 +21,8 @@ from ..gmrf.fields import fields_by_output
 from ..gmrf.gmrf import GMRF
 from ..hyperparameters import assign, noise_variances, parameters_with_constraints
 from ..local_grid_gp import LocalGridGP
+from ..places import count_copies
+from .repeated_readings import weighted
 from .surveying import AnyMap, Measurements
 
 SMOOTHNESSES = {1: (0.5, 1.5, 2.5), 2: (1.0, 2.0)}
@@ -111,7 +111,7 @@ def empty_like(gp: AnyMap) -> AnyMap:
 
 
 def add(gp: AnyMap, rows: Measurements, poses: np.ndarray | None) -> None:
-    """Update the map, with repeated readings at their true weight. A `CoupledMap` has its own model of shared errors."""
+    """Update the map, with repeated readings at their true weight. A `CoupledMap` models shared errors itself."""
     groups: Any = {} if poses is None else {"groups": poses}
     gp.update(*(rows if isinstance(gp, CoupledMap) else weighted(gp, rows)), **groups)
 
@@ -133,7 +133,9 @@ def learn(
     learns_noise, variances = rows.noise is None and _is_free(gp.likelihood), None
     if learns_noise or _is_free(gp.covar_module):
         apart = learns_noise and 1 < len(counts) <= _MOST_SOURCES and counts.min() >= _LEAST_PER_SOURCE
-        gp, variances = fit_best(maps, *rows, sources if apart and not _share_rows(rows, sources) else None, nested, trend)
+        gp, variances = fit_best(
+            maps, *rows, sources if apart and not _share_rows(rows, sources) else None, nested, trend
+        )
     if rows.noise is not None and _is_free(gp.likelihood):
         set_noise(gp, np.median(rows.noise, 0))
     if not (learns_noise or _is_free(gp.covar_module)):
