@@ -51,8 +51,8 @@ def assign(owner: nn.Module, name: str, value: Tensor) -> None:
     parameter.data.copy_(value if constraint is None else float64_copy(constraint).inverse_transform(value))  # type: ignore[operator]
 
 
-def differences(one: nn.Module, other: nn.Module) -> list[str]:
-    """What differs by more than float32 rounding."""
+def differences(one: nn.Module, other: nn.Module, *, buffers: bool = False) -> list[str]:
+    """What differs by more than float32 rounding: in their kind, their parameters, and if asked their buffers."""
 
     def structure(root: nn.Module) -> list[Any]:
         ignored = (gpytorch.constraints.Interval, gpytorch.priors.Prior)
@@ -61,7 +61,7 @@ def differences(one: nn.Module, other: nn.Module) -> list[str]:
             (type(part), _active_dims(part), *(getattr(part, option, None) for option in OPTIONS)) for part in parts
         ]
 
-    before, after = (natural_values(root) | _buffers(root) for root in (one, other))
+    before, after = (natural_values(root) | (_buffers(root) if buffers else {}) for root in (one, other))
     shapes = [{name: value.shape for name, value in values.items()} for values in (before, after)]
     if structure(one) != structure(other) or shapes[0] != shapes[1]:
         return [f"the kind of {type(one).__name__} ({_outline(one)} and {_outline(other)})"]
@@ -255,7 +255,7 @@ class Hyperparameters:
         if self._watch and self._watch.unchanged(kernel, likelihood, mean):
             return
         pairs = ((self.kernel, kernel), (self.likelihood, likelihood), (self.mean, mean))
-        if changes := [change for pair in pairs for change in differences(*pair)]:
+        if changes := [change for pair in pairs for change in differences(*pair, buffers=True)]:
             raise RuntimeError(
                 f"Hyperparameters changed after the map took data: {'; '.join(changes)}. The map keeps no measurements "
                 "to recompute from. Restore the old values, or call reset() and update() it with the data again."
@@ -263,7 +263,8 @@ class Hyperparameters:
         self._watch = Watch(kernel, likelihood, mean)
 
     def mean_differences(self, other: "Hyperparameters") -> list[str]:
-        return [f"the mean's {change.removeprefix('the ')}" for change in differences(self.mean, other.mean)]
+        changes = differences(self.mean, other.mean, buffers=True)
+        return [f"the mean's {change.removeprefix('the ')}" for change in changes]
 
     def move(self, device: torch.device) -> None:
         with torch.inference_mode(False):

@@ -87,7 +87,7 @@ def test_the_picture_fades_away_from_the_readings():
 def test_poses_are_per_file_held_out_whole_and_remembered():
     text = localgrid("map first.csv second.csv --inputs x,y --target v --group pose --position-std 0.1 -o m.lgm")
     assert "60 poses of 5 rows" in text
-    assert "30 rows of 6 whole poses" in text
+    assert "300 rows of 60 whole poses in 5 folds" in text
     assert printed(text, "noise std") == pytest.approx(0.15, rel=0.3)
     assert isinstance(gp := lg.load("m.lgm"), lg.NoisyInputMap)
     assert gp.likelihood.shared

@@ -8,6 +8,7 @@ from gpytorch import kernels
 
 import gpytorch_localgrid as lg
 from gpytorch_localgrid.models.fitting.patches import pick_patches
+from gpytorch_localgrid.models.hyperparameters import natural_values
 
 from ..reference import draw, gaussian, rbf, rbf_map, scaled, tensor, uniform
 
@@ -130,6 +131,107 @@ def test_means_that_float32_cannot_hold(mean, origin, slopes, offset):
     assert gp([origin + 110]).mean.flatten().tolist() == pytest.approx(
         [offset + 110 * slope for slope in slopes], abs=1.5
     )
+
+
+def test_outputs_at_unlike_levels_each_get_their_own_default_mean(tmp_path):
+    x, two = uniform(200, [8.0, 8.0]), torch.Size([2])
+
+    def empty(mean=None, batch=two):
+        kernel = kernels.ScaleKernel(kernels.RBFKernel(batch_shape=batch), batch_shape=batch)
+        return lg.LocalGridGP(kernel, gpytorch.likelihoods.MultitaskGaussianLikelihood(2), mean).double()
+
+    small = draw(rbf(), x, 0.1)
+    y = torch.stack([small, 1000 + 100 * draw(rbf(), x, 0.1)], 1)
+    gp, alone = lg.fit(empty(), x, y).update(x, y), lg.fit(default_map(kernels.RBFKernel()), x, small).update(x, small)
+    torch.testing.assert_close(gp(x).mean[:, 0], alone(x).mean, atol=0.01, rtol=0)
+    lg.save(gp, tmp_path / "map.lgm")
+    (restored := empty()).load_state_dict(gp.state_dict())
+    for twin in (restored, lg.load(tmp_path / "map.lgm")):
+        torch.testing.assert_close(twin(x).mean, gp(x).mean)
+    with pytest.warns(UserWarning, match=r"share one mean.*batch_shape=torch.Size\(\[2\]\)"):
+        lg.fit(empty(gpytorch.means.ConstantMean()), x, y)
+    with pytest.warns(UserWarning, match="share one signal variance"):
+        lg.fit(empty(batch=torch.Size()), x, y)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_steep_trend_gets_a_warning_whose_remedy_works():
+    x = uniform(400, [8.0, 8.0])
+    truth = draw(rbf(), x, 1e-4) + 60 * x[:, 0] + 25 * x[:, 1]
+    y = truth + 0.05 * torch.randn(400)
+    with pytest.warns(UserWarning, match=r"steep trend.*LinearMean\(2\)"):
+        lg.fit(default_map(kernels.RBFKernel(ard_num_dims=2)), x[:300], y[:300])
+    gp = lg.fit(default_map(kernels.RBFKernel(ard_num_dims=2), gpytorch.means.LinearMean(2)), x[:300], y[:300])
+    posterior = gp.update(x[:300], y[:300])(x[300:])
+    assert ((posterior.mean - truth[300:]).abs() < 1.96 * posterior.stddev).double().mean() > 0.85
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_smooth_field_that_happens_to_slope_gets_no_warning():
+    x = uniform(100, [1.5, 1.5])
+    gp = lg.fit(default_map(kernels.RBFKernel()), x, torch.sin(x[:, 0] - 0.5) + 0.02 * torch.randn(100))
+    assert gp.likelihood.noise.sqrt().item() == pytest.approx(0.02, rel=0.2)
+
+
+def rough_map():
+    kernel = kernels.ScaleKernel(lg.WhittleMaternKernel(nu=1, rotated=True))
+    return lg.GMRF(kernel, gpytorch.likelihoods.GaussianLikelihood(), spacing=0.3, padding=1).double()
+
+
+def smooth_map():
+    return default_map(kernels.RBFKernel(ard_num_dims=2)).double()
+
+
+def fitted_values(gp):
+    return torch.cat([value.flatten() for value in natural_values(gp).values()])
+
+
+@pytest.mark.parametrize(("empty", "count"), [(smooth_map, 80), (smooth_map, 1200), (rough_map, 80)])
+def test_neither_the_order_nor_copies_of_the_rows_change_the_fit(empty, count):
+    x = uniform(count, [8.0, 8.0])
+    y, order = draw(rbf(), x, 0.3), torch.randperm(2 * count) % count
+    once = lg.fit(empty(), x, y)
+    with pytest.warns(UserWarning, match=f"{count:,} of the {2 * count:,} rows are exact copies"):
+        twice = lg.fit(empty(), x[order], y[order])
+    torch.testing.assert_close(fitted_values(twice), fitted_values(once), atol=1e-9, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("shared", "scatter"), [(0.3, 0.01), (0.0, 0.3), (0.3, 0.3)])
+def test_the_noise_of_repeated_stations_is_that_of_a_new_reading(shared, scatter):
+    stations = uniform(200, [7.0, 7.0])
+    rows = torch.randint(200, (900,))
+    x = stations[rows] + 1e-6 * torch.randn(900, 2)  # each listing of a station has a position of its own
+    y = draw(rbf(), stations, shared + 1e-3)[rows] + scatter * torch.randn(900)
+    gp = lg.fit(smooth_map(), x, y)
+    assert gp.likelihood.noise.sqrt().item() == pytest.approx(math.hypot(shared, scatter), rel=0.15)
+    assert gp.covar_module.base_kernel.lengthscale[0].tolist() == pytest.approx([1, 1], rel=0.25)
+
+
+@pytest.mark.parametrize("empty", [smooth_map, rough_map])
+def test_two_outliers_among_few_points_make_no_needle(empty):
+    x = uniform(100, [8.0, 8.0])
+    y = draw(rbf(2.0), x, 0.3)
+    x[:2], y[:2] = tensor([[3.0, 4.0], [4.5, 4.0]]), 30.0
+    lengths = lg.fit(empty(), x, y).covar_module.base_kernel.lengthscale
+    assert lengths.max() < 2 * lengths.min()
+
+
+def test_few_points_that_show_anisotropy_keep_it():
+    x = uniform(150, [8.0, 8.0])
+    gp = lg.fit(smooth_map(), x, draw(rbf([0.7, 5.0]), x, 0.05))
+    assert gp.covar_module.base_kernel.lengthscale[0].tolist() == pytest.approx([0.7, 5.0], rel=0.25)
+
+
+def test_a_fit_that_ends_on_a_bound_says_so():
+    x = uniform(60, [10.0])
+    with pytest.warns(UserWarning, match="ended on a bound: the noise std is at its lowest"):
+        lg.fit(default_map(kernels.RBFKernel()), x, x[:, 0].sin())
+    narrow = kernels.RBFKernel(lengthscale_constraint=gpytorch.constraints.Interval(0.2, 0.5))
+    with pytest.warns(UserWarning, match="lengthscale is at its highest, 0.5. Its constraint"):
+        lg.fit(default_map(narrow), x, draw(rbf(2.0), x, 0.1))
+    x = uniform(200, [8.0, 8.0])
+    with pytest.warns(UserWarning, match="ended on a bound: the lengthscale is at its highest"):
+        lg.fit(rough_map(), x, 50 * x[:, 0] + 0.01 * torch.randn(200))
 
 
 def test_a_bounded_prior():

@@ -252,3 +252,11 @@ def test_noise_too_small_for_float64_warns_and_still_interpolates(mapped, count)
         mapped.update(x, y, 1e-30)
     assert mapped(x[:1]).mean.item() == pytest.approx(0.5, abs=1e-5)
     torch.testing.assert_close(mapped([[1.0, 1.0]]).variance, before)
+
+
+def test_changed_batch_statistics_of_a_mean_network_are_noticed():
+    x = uniform(20, [5.0])
+    gp = lg.LocalGridGP(rbf(), gaussian(0.1), torch.nn.BatchNorm1d(1).double()).update(x, x[:, 0])
+    gp.mean_module(x)
+    with pytest.raises(RuntimeError, match="running_mean"):
+        gp(x)

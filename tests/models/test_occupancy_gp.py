@@ -110,6 +110,7 @@ def test_an_interrupted_query_loses_no_waiting_measurement(monkeypatch):
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
         signal.signal(signal.SIGINT, before)
+    monkeypatch.undo()
     assert gp([[0.0, 0.0]]).mean.item() == pytest.approx(1 / 1.1, rel=0.02)
 
 

@@ -10,6 +10,7 @@ import torch
 import gpytorch_localgrid as lg
 from gpytorch_localgrid.navigation.unsurveyed import online_fields, online_observation
 
+from ..interrupts import interrupted
 from ..models.test_online_pitc import assert_equal, dense_pitc
 from ..reference import draw, gaussian, rbf, rbf_map, tensor, uniform
 
@@ -43,6 +44,19 @@ def dense_log_likelihood(fields, path, readings, queries):
         mean, covariance, _ = dense_pitc(rbf(), fields.support, path, values[:-1].nan_to_num(), noises, queries, 4)
         total += torch.distributions.Normal(mean, (covariance.diagonal() + noise).sqrt()).log_prob(values[-1])
     return total
+
+
+def test_ctrl_c_leaves_the_particles_and_their_fields_in_step():
+    readings = torch.randn(5, 2, dtype=torch.float64)
+    base = lg.GPLocalize(two_fields(uniform(5, [2.0, 2.0])), lg.IncrementMotion(0.3), [0.0, 0.0], num_particles=30)
+    for reading in readings[:3]:
+        base.step(STEP, reading)
+    before, after = copy.deepcopy(base), copy.deepcopy(base)
+    after.step(STEP, readings[3])
+    allowed = [each.step(STEP, readings[4]).state for each in (before, after)]
+    for stopped in interrupted(lambda: copy.deepcopy(base), lambda each: each.step(STEP, readings[3])):
+        state = stopped.step(STEP, readings[4]).state
+        assert any(map(state.equal, allowed))
 
 
 def test_each_particle_is_scored_by_its_own_ancestry():

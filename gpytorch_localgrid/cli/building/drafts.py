@@ -74,15 +74,15 @@ def draft_like(model: AnyMap, job: Job, own_noise: bool, device: torch.device, m
     """On the kernel and nodes of `model`. With `own_noise`, its usual noise is the survey's."""
     survey = job.rows(fitted=False)
     surveying.check_trend(model, survey.measurements)
+    check = consistency_checks.RowCheck(model, job.sample.files)
+    check.add(survey)
+    check.warn(consistency_checks.REMEDY)
     gp, split = recipes.empty_like(model).to(device), job.split(model, survey)
     gp.metadata, gp.memory_limit = Columns.of(model).as_metadata() | Coordinates.of(model).as_metadata(), memory_limit
     if own_noise and survey.noise is not None and Columns.of(model).noise is None:
         recipes.set_noise(gp, np.median(survey.noise, 0))
     steps.add(gp, job.training(survey.without(split.held_rows)))
     reports.print_hyperparameters(gp)
-    check = consistency_checks.RowCheck(model, job.sample.files)
-    check.add(survey)
-    check.warn(f"A map that is like the other will not suit them. {consistency_checks.REMEDY}")
     return Draft(gp, survey, split)
 
 

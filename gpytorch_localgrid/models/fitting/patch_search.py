@@ -55,7 +55,8 @@ class Search:
             limits["outputscale"] = (1e-4 * scale, 1e3 * scale)
         nearest = self._start_lengths(variance)
         if nearest is not None:
-            limits["lengthscale"] = (0.05 * nearest, 10 * np.maximum(self.extent, nearest))
+            longest = (self.extent / self.aspect).max() * self.aspect  # also across a narrow strip
+            limits["lengthscale"] = (0.05 * nearest, 10 * np.maximum(longest, nearest))
         self._refine(limits, variance)
 
     def _refine(self, limits: dict[str, tuple[Any, Any]], variance: np.ndarray) -> None:

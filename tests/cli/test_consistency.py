@@ -1,5 +1,6 @@
 """Files that are well formed, but do not mean what they are taken for."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +9,10 @@ import pytest
 from rasterio.transform import Affine
 
 import gpytorch_localgrid as lg
-from gpytorch_localgrid.cli.maps import doubts
+from gpytorch_localgrid.io.surveys import survey_files
 
 from ..io.geo.files import write_las, write_tiff
+from ..reference import draw, rbf, tensor
 from .running import localgrid, outcome, refusal
 
 SCALES = "--lengthscale 100 --signal-std 2 --noise-std 0.1"
@@ -37,15 +39,67 @@ def warnings_of_update(rows):
 def test_an_update_that_contradicts_the_map_gets_a_warning(rows, kind):
     localgrid(f"map a.csv -o m.lgm --kernel {kind} {SCALES}")
     assert warnings_of_update(rows.assign(Z=rows.Z + 0.1)) == ""
-    assert "b.csv: 30 of the 30 values of Z" in warnings_of_update(rows.assign(Z=rows.Z + 4))
+    assert "b.csv: 60 of the 60 values of Z" in warnings_of_update(rows.assign(Z=rows.Z + 4))
 
 
-def test_a_large_matern_map_is_not_solved_for_the_check(rows, monkeypatch):
-    localgrid(f"map a.csv -o m.lgm --kernel matern --spacing 20 {SCALES}")
-    monkeypatch.setattr(doubts, "_MOST_NODES", 10)
-    monkeypatch.delattr(doubts, "answers")
-    assert warnings_of_update(rows) == ""
-    assert "Check their unit" in warnings_of_update(rows.assign(Z=rows.Z / 0.3048))
+def two_surveys(change):
+    """Simulated, of a unit RBF field with a noise of 0.05. The second has the change, and overlaps the first."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 6, (600, 2))
+    x[300:, 0] += {"rougher": 9, "far away": 500, "far and higher": 500}.get(change, 0)
+    z = draw(rbf(), tensor(x), 0.05).numpy()
+    if change == "rougher":
+        z[300:] = draw(rbf(0.4), tensor(x[300:]), 0.05).numpy()
+    z[300:] += {"higher": 0.5, "far and higher": 20}.get(change, 0)
+    z[-45:] -= 1.0 * (change == "last rows lower")
+    for name, part in zip("ab", np.split(np.c_[x, z], 2), strict=True):
+        pd.DataFrame(part, columns=list("xyz")).to_csv(f"{name}.csv", index=False)
+
+
+@pytest.mark.parametrize("kernel", ["rbf", "matern --smoothness 2 --spacing 0.2"])
+@pytest.mark.parametrize(
+    ("change", "said", "size"),
+    [
+        ("none", None, None),
+        ("far away", None, None),
+        ("higher", r"contradict the map.*typically ([\d.]+) higher", 0.5),
+        ("far and higher", r"contradict the map.*typically ([\d.]+) higher", 20),
+        ("rougher", "rougher or noisier", None),
+    ],
+)
+def test_update_like_and_merge_warn_with_the_size_of_a_disagreement(kernel, change, said, size):
+    two_surveys(change)
+    length = 1 if kernel == "rbf" else 2
+    localgrid(f"map a.csv -o a.lgm --kernel {kernel} --lengthscale {length} --signal-std 1 --noise-std 0.05")
+    for words in ("map b.csv --like a.lgm -o b.lgm", "merge a.lgm b.lgm -o both.lgm", "update a.lgm b.csv"):
+        warned = outcome(words).stderr
+        if said is None:
+            assert warned == ""
+        else:
+            assert (found := re.search(said, warned)), words
+            assert size is None or float(found[1]) == pytest.approx(size, rel=0.15)
+    assert lg.load("a.lgm").num_points == 600
+
+
+def test_rows_from_the_whole_file_are_compared(monkeypatch):
+    monkeypatch.setattr(survey_files, "_BATCH_ROWS", 100)
+    two_surveys("last rows lower")
+    localgrid("map a.csv -o a.lgm --kernel rbf --lengthscale 1 --signal-std 1 --noise-std 0.05")
+    assert re.search(r"45 of the 300 values of z .* lower", outcome("update a.lgm b.csv").stderr)
+
+
+def test_a_magnetic_map_is_compared_too():
+    x = np.random.default_rng(0).uniform(0, 3, (80, 2))
+    field = np.c_[np.cos(x[:, 0]) * np.sin(x[:, 1]), np.sin(x[:, 0]) * np.cos(x[:, 1])]
+    for name, offset in {"a": 0, "b": 0.02, "c": 3}.items():
+        pd.DataFrame(np.c_[x, field + np.array([0, offset])], columns=["x", "y", "mx", "my"]).to_csv(
+            f"{name}.csv", index=False
+        )
+    given = "--kernel curl-free --lengthscale 1 --signal-std 1 --noise-std 0.1"
+    localgrid(f"map a.csv -o a.lgm --inputs x,y --target mx,my {given}")
+    assert outcome("update a.lgm b.csv").stderr == ""
+    for words in ("map c.csv --like a.lgm -o c.lgm", "merge a.lgm c.lgm -o both.lgm", "update a.lgm c.csv"):
+        assert re.findall(r"values of (\w+) that were compared contradict", outcome(words).stderr) == ["my"]
 
 
 @pytest.mark.parametrize("degrees", [False, True])
@@ -54,7 +108,7 @@ def test_an_update_with_swapped_axes_gets_a_warning_and_a_new_area_none(rows, de
     rows.to_csv("a.csv", index=False)
     localgrid(f"map a.csv -o m.lgm {GIVEN}")
     assert "swapped" in warnings_of_update(rows.set_axis(rows.columns[[1, 0, 2]], axis=1))
-    assert warnings_of_update(rows * [1.02, 1, 3]) == ""
+    assert warnings_of_update(rows * [1.02, 1, 1]) == ""
 
 
 def test_a_map_remembers_the_vertical_system_of_its_files(rows):
@@ -72,7 +126,7 @@ def test_a_map_remembers_the_vertical_system_of_its_files(rows):
 def test_a_map_remembers_the_unit_of_its_rasters():
     for unit in ("m", "metre", "ft", "fathoms"):
         place = Affine(50, 0, 5e5, 0, -50, 6e6)
-        write_tiff(f"{unit}.tif", np.eye(3), place, edit=lambda raster, unit=unit: raster.set_band_unit(1, unit))
+        write_tiff(f"{unit}.tif", 0.1 * np.eye(3), place, edit=lambda raster, unit=unit: raster.set_band_unit(1, unit))
     localgrid(f"map m.tif -o m.lgm {GIVEN}")
     assert outcome("update m.lgm metre.tif").stderr == ""
     assert "ft.tif are in 'ft', but those of the map in 'm'" in refusal("update m.lgm ft.tif")
