@@ -17,6 +17,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads the BLAS that the loops call, so that threadpoolctl finds it)
 import torch
 from threadpoolctl import ThreadpoolController
+from torch.compiler import is_dynamo_compiling
 
 from ._undo import uninterrupted
 
@@ -25,6 +26,8 @@ Result = TypeVar("Result")
 Loop = TypeVar("Loop", bound=Callable[..., Any])
 
 _enabled = True
+# Whether `torch.compile` would trace the next call. Older releases of torch show only whether it has been imported.
+_compiler_hook = getattr(torch._C._dynamo.eval_frame, "get_eval_frame_callback", lambda: "torch._dynamo" in sys.modules)
 
 
 def jit(loop: Loop) -> Loop:
@@ -41,8 +44,9 @@ def uncompiled(function: Loop) -> Loop:
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        # The compiler takes a second to import, and cannot be running unless something has done that.
-        return (disabled if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
+        # `disabled` would import the compiler, which takes a second, and then slow every streaming step.
+        compiling = is_dynamo_compiling() or _compiler_hook()
+        return (disabled if compiling else function)(*args, **kwargs)
 
     return call  # type: ignore[return-value]
 

@@ -17,44 +17,49 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-class _Log(threading.local):
-    """The transaction that this thread is in."""
-
-    notes: list[tuple[Any, ...]] | None = None  # each is a function and its arguments
-    saved: dict[int, Any]  # what has been saved of an object already, by its id
+_Notes = list[tuple[Any, ...]]  # each is a function and its arguments
 
 
-_log = _Log()
+class _Thread(threading.local):
+    # Of the transaction that it is in: the notes, and by an object's id what has been saved of it already.
+    log: tuple[_Notes, dict[int, Any]] | None = None
+
+
+_thread = _Thread()
 
 
 def transaction(change: Callable[Arguments, Result], /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
     """Call `change`, and undo its writes if it raises. An enclosing transaction undoes them too if it fails later."""
-    state, notes = vars(_log), list[tuple[Any, ...]]()
-    outer = state.copy()
+    return run(change, args, kwargs, [])
+
+
+def run(change: Callable[..., Result], args: tuple[Any, ...], kwargs: dict[str, Any], notes: _Notes) -> Result:
+    """`transaction`, with some notes to begin with."""
+    outer = _thread.log
     try:
-        state.update(notes=notes, saved={})
+        _thread.log = notes, {}
         result = change(*args, **kwargs)
-        if outer.get("notes") is not None:
-            outer["notes"] += notes
+        if outer:
+            outer[0].extend(notes)
         return result
     except BaseException:
-        state["notes"] = None
+        _thread.log = None
         with uninterrupted():
             for function, *arguments in reversed(notes):
                 function(*arguments)
         raise
     finally:
-        state["notes"], state["saved"] = outer.get("notes"), outer.get("saved")
+        _thread.log = outer
 
 
 def active() -> bool:
-    return _log.notes is not None
+    return _thread.log is not None
 
 
 def on_failure(*call: Any) -> None:
     """Note a function, followed by its arguments, to be called if the change fails."""
-    if (notes := _log.notes) is not None:
-        notes.append(call)
+    if log := _thread.log:
+        log[0].append(call)
 
 
 def keep(*containers: Any) -> None:
@@ -62,12 +67,12 @@ def keep(*containers: Any) -> None:
 
     Only the first note of each counts, so that values in between are not held on to.
     """
-    if (notes := _log.notes) is not None:
-        saved = _log.saved
+    if log := _thread.log:
+        notes, saved = log
         for container in containers:
             if id(container) not in saved:
                 saved[id(container)] = None
-                notes.append((_refill, container, container.copy()))
+                notes.append((refill, container, container.copy()))
 
 
 def keep_entry(table: dict[Any, Any], key: Any) -> None:
@@ -80,10 +85,11 @@ def keep_entry(table: dict[Any, Any], key: Any) -> None:
 
 def saved_parts() -> dict[int, Any]:
     """A place for large objects to remember, by their id, which of their parts this transaction has saved."""
-    return _log.saved
+    assert _thread.log
+    return _thread.log[1]
 
 
-def _refill(container: Any, before: Any) -> None:
+def refill(container: Any, before: Any) -> None:
     if isinstance(container, list):
         container[:] = before
         return

@@ -13,7 +13,7 @@ from .._compiled import jit
 from .footprint import Footprint
 from .gaussian import CUT, GaussianBasis
 from .store import InformationStore
-from .tiles import TileArray, put_rows
+from .tiles import TileArray
 
 Tile = tuple[int, ...]
 
@@ -44,29 +44,24 @@ class Cursor:
         )
         self._shape = np.array([basis.height, *basis.function.rates])
         self.complete = self._squares.min() >= 0 and self._weights.min() >= 0
-        self._written = [
-            (array, array.data.numpy(), array.locate(tiles, footprint)[0])
-            for array, footprint in ((store.information, basis.information_footprint), (store.nodes, basis.support))
-        ]
-
-    def keep(self) -> None:
-        """Note how to undo a measurement that `visit` is about to add."""
-        for array, data, slots in self._written:
-            _undo.on_failure(put_rows, array, slots, data.take(slots, 0))
+        self._store, self._added = store, np.zeros(1, np.int64)
 
     def visit(self, point: np.ndarray, precision: float = 0.0, value: float = 0.0) -> float:
         """The field at the point, for the stored weights. With a precision, also add a measurement there."""
+        if precision:
+            _undo.on_failure(self._take_back, self._added.item(), point, precision, value)
         return _visit(
-            self._information,
-            self._squares,
-            self.nodes,
-            self._weights,
-            self._layout,
-            self._shape,
-            point,
-            precision,
-            value,
-        )
+            self._information, self._squares, self.nodes, self._weights, self._layout, self._shape,
+            point, precision, value, self._added,
+        )  # fmt: skip
+
+    def _take_back(self, added_before: int, point: np.ndarray, precision: float, value: float) -> None:
+        """Subtract a measurement, as copying its tiles beforehand would slow every step.
+
+        The compiled loop counts what it adds, since Ctrl-C can fall between it and the next line of Python.
+        """
+        if self._added.item() > added_before:
+            Cursor(self._store, self.tile).visit(point, -precision, value)  # the store may have grown since
 
 
 @jit
@@ -89,7 +84,7 @@ def _axes(local: np.ndarray, rates: np.ndarray, low: int, width: int, density: i
 @jit
 def _visit(
     information: np.ndarray, squares: np.ndarray, nodes: np.ndarray, weights: np.ndarray,
-    layout: np.ndarray, shape: np.ndarray, point: np.ndarray, precision: float, value: float,
+    layout: np.ndarray, shape: np.ndarray, point: np.ndarray, precision: float, value: float, added: np.ndarray,
 ) -> float:  # fmt: skip
     u, local, height, rates, field = np.uint64, point - layout[5:], shape[0], shape[1:], 0.0
     width, to_vector = layout[1], layout[4]
@@ -104,6 +99,7 @@ def _visit(
                     if precision:
                         nodes[u(address + to_vector)] += function * precision * value
     if precision:
+        added[0] += 1
         width = layout[3]
         values, ranges = _axes(local, rates, layout[2], width, 2)
         for i in range(ranges[0, 0], ranges[0, 1]):

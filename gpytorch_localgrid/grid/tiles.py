@@ -101,14 +101,13 @@ def keep_rows(array: Indexed, slots: np.ndarray | None = None) -> None:
     count, copied = saved[id(array)]
     if slots is not None and (new := set(np.unique(slots[(slots > 0) & (slots <= count)]).tolist()) - copied):
         rows = on_device(np.array(sorted(new)), array.data)
-        _undo.on_failure(put_rows, array, rows, array.data[rows])
+        _undo.on_failure(_put_rows, array, rows, array.data[rows])
         copied |= new
 
 
-def put_rows(array: Indexed, slots: Tensor | np.ndarray, rows: Tensor | np.ndarray) -> None:
+def _put_rows(array: Indexed, slots: Tensor, rows: Tensor) -> None:
     """`array.data` is looked up now, since it is replaced when the array grows."""
-    device = array.data.device
-    array.data[torch.as_tensor(slots, device=device)] = torch.as_tensor(rows, device=device)
+    array.data[slots] = rows
 
 
 def _drop_tiles_after(array: Indexed, count: int) -> None:

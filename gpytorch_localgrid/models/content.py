@@ -1,7 +1,7 @@
 """What a map holds once it has data: its fixed hyperparameters, and one field per output."""
 
 from collections.abc import Iterable
-from operator import lt
+from operator import attrgetter, lt
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +25,8 @@ from .hyperparameters import (
 from .inputs import Batch
 from .map_content import MapContent, check_mergeable
 from .readings import Reading
+
+_TRACKER = attrgetter("tracker")
 
 
 class Content(MapContent):
@@ -82,7 +84,7 @@ class Content(MapContent):
         """Whether this point can take the shortcuts `add_point` and `read_point`."""
         if len(x) != self.dims or not (self.fixed.constants and self.fixed.noise):
             return False
-        return all(map(lt, map(abs, x), self._farthest)) and all([field.tracker for field in self.fields])  # noqa: C419
+        return all(map(lt, map(abs, x), self._farthest)) and all(map(_TRACKER, self.fields))
 
     def has_room_for_point(self, memory_limit: float) -> bool:
         return sum([field.store.nbytes + field.store.point_bytes for field in self.fields]) <= memory_limit

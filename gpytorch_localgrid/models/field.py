@@ -79,14 +79,15 @@ class Field:
             for point, value, variance in zip(x.tolist(), y.tolist(), noise.tolist(), strict=True):
                 self.add_point(point, value - offset, variance)
             return
-        self._before_change()
+        self._readings.detach()
         if noise.min() < self._least_noise:
-            noise, self.unresolved = noise.clamp(min=self._least_noise), True
+            noise = noise.clamp(min=self._least_noise)
+            self._note_unresolved()
         for points, values, variances in zip(x.split(_CHUNK), y.split(_CHUNK), noise.split(_CHUNK), strict=True):
             groups = group_by_tile(points / on_device(self.basis.steps, x))
             variance, missed = groups.sort(variances), self.basis.missed_variance(groups.local)
             if missed is not None and (missed > variance).any():
-                self.unresolved = True
+                self._note_unresolved()
             precision = (variance if missed is None else variance + missed).reciprocal()
             self.solver.add(groups, precision, groups.sort(values) - offset, streamed=streamed)
             self._watch_resolution(groups.tiles)
@@ -94,10 +95,11 @@ class Field:
     def add_point(self, x: list[float], value: float, noise: float) -> None:
         """`add` for one point, where there is a `tracker`."""
         assert isinstance(self.solver, TrackingSolver)
-        self._before_change()
+        self._readings.detach()
         point = list(map(truediv, x, self._steps))
         if noise < self._least_noise:
-            noise, self.unresolved = self._least_noise, True
+            noise = self._least_noise
+            self._note_unresolved()
         self.solver.add_point(point, 1 / noise, value)
         self._unchecked += self.basis.profile.variance / noise
         if self._unchecked > 0.05 * self._most_information:
@@ -105,7 +107,7 @@ class Field:
 
     def merge(self, other: "Field", offset: float) -> None:
         """Add another field's sums. Its prior mean is higher than this one's by `offset`."""
-        self._before_change()
+        self._readings.detach()
         mine, theirs = self.store, other.store
         _undo.on_failure(self.solver.recover, ())
         mine.keep_shared(theirs)
@@ -182,9 +184,9 @@ class Field:
             return gaussian.GaussianBasis(profile, steps)
         return interpolating.InterpolatingBasis(profile, steps)
 
-    def _before_change(self) -> None:
-        self._readings.detach()
+    def _note_unresolved(self) -> None:
         _undo.keep(vars(self))
+        self.unresolved = True
 
     def _settle_for(self, points: Tensor) -> None:
         self.settle()
@@ -202,7 +204,7 @@ class Field:
     def _watch_resolution(self, tiles: np.ndarray) -> None:
         self._unchecked = 0.0
         if not self.unresolved and self.store.peaks(tiles).max() > self._most_information:
-            self.unresolved = True
+            self._note_unresolved()
 
 
 def lattice_points(basis: Basis, x: Tensor) -> Tensor:

@@ -21,9 +21,9 @@ class Lock(type(threading.RLock())):  # type: ignore[misc]
 def exclusive(method: Method) -> Method:
     """Hold ``self._lock`` during the call. A query needs it too, since it does the solver's outstanding work."""
 
-    def locked(self: Any, /, *args: Any, **kwargs: Any) -> Any:
-        with self._lock:
-            return method(self, *args, **kwargs)
+    def locked(*args: Any, **kwargs: Any) -> Any:
+        with args[0]._lock:
+            return method(*args, **kwargs)
 
     return cast(Method, uncompiled(functools.wraps(method)(locked)))
 
@@ -31,13 +31,10 @@ def exclusive(method: Method) -> Method:
 def atomic(method: Method) -> Method:
     """`exclusive`, and if the method raises, the model is left as it was. See `_undo`."""
 
-    def change(self: Any, /, *args: Any, **kwargs: Any) -> Any:
-        _undo.keep(vars(self))
-        return method(self, *args, **kwargs)
-
-    def locked(self: Any, /, *args: Any, **kwargs: Any) -> Any:
-        with self._lock:
-            return _undo.transaction(change, self, *args, **kwargs)
+    def locked(*args: Any, **kwargs: Any) -> Any:
+        attributes = vars(args[0])
+        with attributes["_lock"]:
+            return _undo.run(method, args, kwargs, [(_undo.refill, attributes, attributes.copy())])
 
     return cast(Method, uncompiled(functools.wraps(method)(locked)))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import gpytorch
@@ -241,7 +242,7 @@ class LocalGridGP(BaseMap[Content]):
         values = inputs.plain_values(y, noise, len(content.fields))
         if not (values and content.has_room_for_point(self.memory_limit)):
             return False
-        self._change(content, lambda: content.add_point(point, values, noise), 0)
+        self._change(content, partial(content.add_point, point, values, noise), 0)
         return True
 
     def _change(self, content: Content, work: Callable[[], None], skipped: int) -> None:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from operator import lt
 from typing import Any
 
 import torch
@@ -33,7 +34,8 @@ class MapContent(ABC):
     def count_in(self, count: int, low: Sequence[float], high: Sequence[float]) -> None:
         _undo.keep(vars(self))
         self.count += count
-        self.low, self.high = list(map(min, self.low, low)), list(map(max, self.high, high))
+        if any(map(lt, low, self.low)) or any(map(lt, self.high, high)):
+            self.low, self.high = list(map(min, self.low, low)), list(map(max, self.high, high))
 
     def counts(self) -> dict[str, Any]:
         """As JSON data, which `stored.check_counts` checks and `restore_counts` takes back."""

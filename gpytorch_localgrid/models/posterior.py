@@ -96,7 +96,8 @@ class _Covariances:
 
     def _in_query_mode(self, work: Callable[[], Tensor]) -> Tensor:
         if not self._tracked:
-            return work().to(self._like)
+            result, like = work(), self._like
+            return result if result.dtype is like.dtype and result.is_cpu and like.is_cpu else result.to(like)
         with torch.inference_mode(False), torch.enable_grad():
             return work().to(self._like)
 

@@ -1,8 +1,10 @@
 """Notice any change to some modules, in the few microseconds that a streaming step can spare."""
 
 from itertools import chain
+from operator import is_
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -20,22 +22,24 @@ class Watch:
         self._tables: list[dict[str, Any]] = [
             table for module in modules for table in (module._modules, module._parameters, module._buffers) if table
         ]
-        # Holding the members keeps their ids from being reused.
         self._members = list(chain.from_iterable(map(dict.values, self._tables)))
         self._tensors = [member for member in self._members if isinstance(member, Tensor)]
         plain = all(tensor.is_cpu and tensor.dtype != torch.bfloat16 for tensor in self._tensors)
         self._views = [tensor.detach().numpy() for tensor in self._tensors] if plain else None
+        self._contents = [table.values() for table in self._tables]  # these views follow their tables
         self._layout, self._values = self._read_layout(), self._read_values()
 
     def unchanged(self, *roots: nn.Module) -> bool:
+        if roots != self._roots or not all(map(is_, chain(*self._contents), self._members)):
+            return False
         # The views are only valid while the layout is.
-        return roots == self._roots and self._read_layout() == self._layout and self._read_values() == self._values
+        return self._read_layout() == self._layout and self._read_values() == self._values
 
     def _read_layout(self) -> list[Any]:
-        members = map(id, chain.from_iterable(map(dict.values, self._tables)))
-        return [*members, *map(Tensor.data_ptr, self._tensors), *[state[name] for state, name in self._options]]
+        options = [state[name] for state, name in self._options] if self._options else None
+        return [sum(map(len, self._tables)), options, *map(Tensor.data_ptr, self._tensors)]
 
     def _read_values(self) -> list[Any]:
         if self._views is None:
             return [tensor.tolist() for tensor in self._tensors]
-        return [view.tobytes() for view in self._views]
+        return list(map(np.ndarray.tobytes, self._views))

@@ -4,7 +4,6 @@ The plain solver factorises a window for every step. Here the windows in use sta
 each measurement by a rank-one update, which costs the square of their size and not the cube.
 """
 
-import itertools
 import math
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -56,7 +55,6 @@ class TrackingSolver(StreamingSolver):
         _undo.on_failure(self.recover, [cursor.tile])
         if not cursor.complete:
             cursor = self._make_room(point)
-        cursor.keep()
         innovation, answered = value - cursor.visit(array, precision, value), False
         for tile, window in list(self._held.items()):
             own = tile == cursor.tile
@@ -85,16 +83,16 @@ class TrackingSolver(StreamingSolver):
         return self._cursor_at(point).visit(np.array(point))
 
     def variance_at(self, point: list[float]) -> float:
-        side, axes, total = self._basis.tile_side, [], 0.0
+        side, total, array = self._basis.tile_side, 0.0, np.array(point)
+        uses: list[tuple[Tile, float]] = [((), 1.0)]  # the tiles whose windows are blended, with their weights
         for z in point:
             lower, upper = math.floor((z + 0.5 - BLEND) / side), math.floor((z + 0.5 + BLEND) / side)
             share = 0.0 if lower == upper else smoothstep((z + 0.5 + BLEND - upper * side) / (2 * BLEND))
-            axes.append([(lower, 1 - share), (upper, share)] if share else [(lower, 1.0)])
-        for uses in itertools.product(*axes):
-            tile, shares = zip(*uses, strict=True)
+            ends = ((lower, 1 - share), (upper, share)) if share else ((lower, 1.0),)
+            uses = [((*tile, end), weight * part) for tile, weight in uses for end, part in ends]
+        for tile, weight in uses:
             window = self.window(tile)
-            variance = self._variance(window, np.array(point)) if window.peak else self._basis.profile.variance
-            total += math.prod(shares) * variance
+            total += weight * (self._variance(window, array) if window.peak else self._basis.profile.variance)
         return total
 
     def tile_of(self, point: list[float]) -> Tile:
@@ -131,14 +129,14 @@ class TrackingSolver(StreamingSolver):
         self._cursor, self._bound = None, WeakKeyDictionary()
 
     def _bind(self, window: Window) -> _Bound:
-        if window not in self._bound:
+        if (bound := self._bound.get(window)) is None:
             basis, footprint = self._basis, window.footprint
-            self._bound[window] = (
+            bound = self._bound[window] = (
                 window.factorised().numpy(), footprint.nodes, footprint.low, footprint.side,
                 window.tile * basis.tile_side, basis.function.rates, basis.height,
                 addresses(self.store.nodes, window.tile, footprint),
             )  # fmt: skip
-        return self._bound[window]
+        return bound
 
     def _outgrown(self, window: Window) -> bool:
         window.peak = float(self.store.peaks(window.tile)[0])

@@ -152,8 +152,8 @@ def _fit_field(gp: LocalGridGP | GMRF, rows: Batch, seed: int, progress: Callabl
     if steep:
         batch = f", torch.Size([{rows.y.shape[1]}])" * (rows.y.shape[1] > 1)
         warn(
-            "The values lie on a steep trend, which a constant mean leaves to the kernel. The map will take much of "
-            "the detail for noise, and its error bars will be too narrow. As the mean_module, use "
+            "The values lie on a steep trend, which a constant mean leaves to the kernel. The map is likely to take "
+            "detail for noise, with error bars that are too narrow. As the mean_module, use "
             f"gpytorch.means.LinearMean({rows.x.shape[1]}{batch}).",
             UserWarning,
         )

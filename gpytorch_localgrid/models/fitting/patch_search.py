@@ -86,9 +86,9 @@ class Search:
 
     @torch.no_grad()
     def gain_over(self, other: PatchLikelihood) -> float:
-        """The log likelihood by which this fit is better than another of the same data."""
+        """The log likelihood per measurement by which this fit is better than another of the same data."""
         patches = self._patches(self._lengths(), _PATCHES)
-        return (other.loss([patches]) - self.model.loss([patches])) * patches.size * other.data.y.shape[1]
+        return (other.loss([patches]) - self.model.loss([patches])) * other.data.y.shape[1]
 
     def _patches(self, scales: np.ndarray, count: int, thinning: float = 1.0) -> np.ndarray:
         if len(self.x) <= _EXACT:

@@ -13,8 +13,9 @@ from torch import nn
 from ..inputs import Batch
 
 _STEEP = 3.0  # the spread of the values over that about their best plane, from which a second fit is worth trying
-# The log likelihood by which that fit must be better. Where the constant is right, the plane gains a few at most.
-LEAST_GAIN = 10.0
+# The log likelihood per measurement by which that fit must be better. A kernel that follows both the trend and the
+# detail loses far less, and one that takes the detail for noise loses the logarithm of their ratio.
+LEAST_GAIN = 0.3
 
 
 def may_be_steep(mean: nn.Module, data: Batch) -> bool:

@@ -171,8 +171,9 @@ class MagneticSLAM(FilterState):
         odometry = None if odometry is None else inputs.read_odometry(odometry, quaternion_order, device)
         reading = inputs.read_reading(reading, device)
         with lasting():
-            self._tracker, self._last_row = self._current(), None
-            return self._tracker.step(odometry, reading)
+            if (tracker := self._current()) is not self._tracker or self._last_row:
+                self._tracker, self._last_row = tracker, None
+            return tracker.step(odometry, reading)
 
     @exclusive
     def run(

@@ -87,23 +87,23 @@ class FilterState(LastingModule):
         odometry_std = torch.cat([self.position_std, self.rotation_std]).double()
         return Constants(lengths, potential, noise, odometry_std, self._options.increments == "body")
 
-    @torch.no_grad()
     def _current(self) -> Tracker:
         """The run so far, or one that has not begun."""
+        return self._tracker if self._tracker and self._watch and self._watch.unchanged(self) else self._checked()
+
+    @torch.no_grad()
+    def _checked(self) -> Tracker:
         if self._tracker is None:
             constants = self._constants()
             check_constants(constants)
             return Tracker(constants, self._options, *self._start)
-        if not (self._watch and self._watch.unchanged(self)):
-            for name, old, new in zip(
-                Constants._fields, self._tracker.constants[:4], self._constants()[:4], strict=False
-            ):
-                if not torch.allclose(old, new, rtol=2e-6, atol=0):
-                    raise RuntimeError(
-                        f"Hyperparameters changed after the filter's first step: {name} was {show(old)} and is "
-                        f"{show(new)}. Restore the old values, or call reset()."
-                    )
-            self._watch = Watch(self)
+        for name, old, new in zip(Constants._fields, self._tracker.constants[:4], self._constants()[:4], strict=False):
+            if not torch.allclose(old, new, rtol=2e-6, atol=0):
+                raise RuntimeError(
+                    f"Hyperparameters changed after the filter's first step: {name} was {show(old)} and is "
+                    f"{show(new)}. Restore the old values, or call reset()."
+                )
+        self._watch = Watch(self)
         return self._tracker
 
     def _state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:

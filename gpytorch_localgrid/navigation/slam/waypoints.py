@@ -72,7 +72,7 @@ class WaypointFilter:
 
     def doubt_calibration(self, variances: Tensor) -> None:
         """Add to the (6,) variances of Earth's field and the bias."""
-        self._keep_states(3 * EARTH)
+        _keep_states(self.covariance, 3 * EARTH)
         self.covariance.diagonal()[3 * EARTH : 3 * (BIAS + 1)] += variances
 
     def nearest_waypoint(self) -> tuple[int, Tensor] | None:
@@ -191,9 +191,9 @@ class WaypointFilter:
 
     def _put(self, first: int, rows: Tensor, own: Tensor) -> None:
         """Replace six states, given their covariance with all others and with themselves."""
-        self._keep_states(first)
         span, parts = slice(first, first + 6), (self.covariance, rows, own)
         covariance, rows, own = map(_compiled.serial_view, parts) if all(map(_compiled.applies, parts)) else parts
+        _keep_states(covariance, first)
         covariance[span] = rows
         covariance[:, span] = rows.T
         covariance[span, span] = (own + own.T) / 2
@@ -204,20 +204,27 @@ class WaypointFilter:
         self.core.correct(errors[:CORE].view(6, 3))
         self.means = self.means + errors[CORE : CORE + 6 * len(self.means)].view(-1, 2, 3)
         if _undo.active():
-            _undo.on_failure(_take_back, self.covariance, self.covariance.diagonal().clone(), left, right)
+            diagonal = _copy(_compiled.serial_view(self.covariance).diagonal())
+            _undo.on_failure(_take_back, self.covariance, diagonal, left, right)
         self.covariance.addmm_(left.T, right)
 
-    def _keep_states(self, first: int) -> None:
-        """Note how to undo a change to the rows and columns of six states."""
-        if _undo.active():
-            _undo.on_failure(_put_back, self.covariance, first, self.covariance[first : first + 6].clone())
+
+def _copy(values: Any) -> Any:
+    """Of a tensor or an array."""
+    return values.clone() if isinstance(values, Tensor) else values.copy()
 
 
-def _put_back(covariance: Tensor, first: int, rows: Tensor) -> None:
+def _keep_states(covariance: Any, first: int) -> None:
+    """Note how to undo a change to the rows and columns of six states."""
+    if _undo.active():
+        _undo.on_failure(_put_back, covariance, first, _copy(covariance[first : first + 6]))
+
+
+def _put_back(covariance: Any, first: int, rows: Any) -> None:
     covariance[first : first + 6], covariance[:, first : first + 6] = rows, rows.T
 
 
-def _take_back(covariance: Tensor, diagonal: Tensor, left: Tensor, right: Tensor) -> None:
+def _take_back(covariance: Tensor, diagonal: Any, left: Tensor, right: Tensor) -> None:
     """Subtract a Kalman update, if the diagonal shows that it was added. A copy to go back to would cost a step."""
-    if not covariance.diagonal().equal(diagonal):
+    if (_compiled.serial_view(covariance).diagonal() != diagonal).any():
         covariance.addmm_(left.T, right, alpha=-1)
