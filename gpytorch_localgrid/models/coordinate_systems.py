@@ -1,9 +1,9 @@
 """Whether two maps' coordinates mean the same, by the system and the frame that their metadata record."""
 
 import re
-import warnings
 from typing import Any
 
+from .._errors import warn
 from .crs_text import same_positions, unlike_heights
 
 COORDINATES = "localgrid.coordinates"  # as `io.geo.coordinates` writes it
@@ -26,7 +26,7 @@ def check_alike(mine: Any, theirs: Any) -> None:
     known = mine or theirs
     if not (mine and theirs) and not _meaning(known).get("projection"):
         message = f"One of the maps has no coordinate system. Its positions are taken to be {_describe(known)}."
-        return warnings.warn(message, stacklevel=4)
+        return warn(message, UserWarning)
     first, second = _describe(mine), _describe(theirs)
     if first == second:
         first, second = repr(mine), repr(theirs)

@@ -18,6 +18,7 @@ from ...models.surveys.consistency import Comparison, Disagreement
 from ..console import progress
 
 _ROWS, _ROWS_IN_SPACE = 400, 60  # of each file; a variance costs far more in 3-D
+_FULL_SAMPLES, _FEWEST_ROWS = 10, 20  # more files than the first share those samples, down to the second each
 # In diagonals of the map's box: rows beyond the first are far away, and rows within the second fit.
 _FAR, _NEAR = 10.0, 2.0
 _LEAST_COVERAGE = 0.75  # of a held-out score that is kept in a map
@@ -30,25 +31,34 @@ class RowCheck:
     """Takes a sample of every batch of the files, to compare with a map that holds none of their rows."""
 
     def __init__(self, gp: Any, files: SurveyFiles) -> None:
-        self._gp, self._files, self._most = gp, files, _most_rows(gp)
-        self._samples: dict[int, tuple[Survey, Comparison | None]] = {}  # by file
+        self._gp, self._files = gp, files
+        self._most = max(_most_rows(gp) * _FULL_SAMPLES // max(len(files.tables), _FULL_SAMPLES), _FEWEST_ROWS)
+        self._rows: Survey | None = None
+        self._among_neighbours: Comparison | None = None  # of those rows, if the map allows it
 
     def add(self, batch: Survey) -> None:
-        for file in np.unique(batch.files).tolist() if _can_answer(self._gp) else []:
-            own = np.flatnonzero(batch.files == file)
-            rows = batch.rows(own[np.argsort(batch.keys[own], kind="stable")[: self._most]])
-            found = consistency.against_neighbours(self._gp, batch.measurements, rows.x)
-            if file in self._samples:
-                earlier, compared = self._samples[file]
-                rows, found = (
-                    Survey.joined([earlier, rows]),
-                    found and compared and Comparison.joined([compared, found]),
-                )
-            kept = np.argsort(rows.keys, kind="stable")[: self._most]
-            self._samples[file] = rows.rows(kept), found and found.rows(kept)
+        if not _can_answer(self._gp):
+            return
+        rows = batch.rows(self._sample(batch))
+        found = consistency.against_neighbours(self._gp, batch.measurements, rows.x)
+        if self._rows is not None:
+            rows = Survey.joined([self._rows, rows])
+            found = found and self._among_neighbours and Comparison.joined([self._among_neighbours, found])
+        kept = self._sample(rows)
+        self._rows, self._among_neighbours = rows.rows(kept), found and found.rows(kept)
+
+    def _sample(self, rows: Survey) -> np.ndarray:
+        """Each file's rows with the lowest keys, so that a sample of samples is one of the whole file."""
+        order = np.lexsort((rows.keys, rows.files))
+        ranks = np.arange(len(order)) - rows.files[order].searchsorted(rows.files[order])
+        return order[ranks < self._most]
 
     def warn(self, remedy: str) -> None:
-        for file, (rows, among_neighbours) in self._samples.items():
+        if self._rows is None:
+            return
+        for file in np.unique(self._rows.files):
+            own = self._rows.files == file
+            rows, among_neighbours = self._rows.rows(own), self._among_neighbours and self._among_neighbours.rows(own)
             faults = [*self._swapped_axes(rows)]
             with _comparing():
                 faults = faults or [*self._contradictions(rows, among_neighbours)]

@@ -1,7 +1,6 @@
 """Turn what users pass to SLAM into float64 tensors in 3-D, or say what is wrong with it."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._errors import LARGEST, AccuracyWarning
+from ..._errors import LARGEST, warn
 from ...models.inputs import as_tensor
 from ..inputs import read_poses, read_rotations
 from ..poses import Pose, increments_along
@@ -134,20 +133,16 @@ def warn_if_restarted(start: Pose, last_row: Pose, log: Recording, lengthscale: 
     leap, steps = log.positions[0].dist(last_row[0]), log.positions.diff(dim=0).norm(dim=1)
     again = all(map(torch.equal, start, (log.positions[0], log.rotations[0]))) and leap > 0
     if again or (leap > lengthscale and (leap > _LEAP * steps).all()):
-        warnings.warn(
+        warn(
             f"This log starts {'where the first one did, ' * bool(again)}{leap:.3g} from the end of the last. That is "
             "taken as one step of motion. If the odometry was restarted, go on with step() and its increments. To "
-            "start anew, call reset() first.",
-            AccuracyWarning,
-            stacklevel=3,
+            "start anew, call reset() first."
         )
 
 
 def warn_if_faint(signal_std: float, noise_std: float, fitted: bool) -> None:
     if fitted and signal_std < noise_std / 2:
-        warnings.warn(
+        warn(
             f"The fit finds anomalies of only {signal_std:.2g} under noise of {noise_std:.2g}, so little drift will be "
-            "removed. Check that the magnetometer's axes are those of the orientation, and any values you gave.",
-            AccuracyWarning,
-            stacklevel=4,
+            "removed. Check that the magnetometer's axes are those of the orientation, and any values you gave."
         )

@@ -1,13 +1,12 @@
 """The priors of a filter's constant states that follow from a log: of the sensor's bias, and the odometry's drift."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._errors import AccuracyWarning
+from ..._errors import warn
 from .inputs import Recording
 
 DRIFT = 0.1
@@ -28,11 +27,9 @@ def priors_for(recording: Recording, lengthscale: float) -> dict[str, Any]:
 def warn_if_bias_ran_away(recording: Recording, bias: Tensor) -> None:
     axis = _steady_axis(recording.rotations)
     if axis is not None and bias[axis].abs() > _RUNAWAY * recording.readings.norm(dim=1).nanmedian():
-        warnings.warn(
+        warn(
             f"The sensor hardly tilts in this log, so its bias of {bias[axis]:.3g} along {'xyz'[axis]} is in doubt, "
-            f"and the map's field with it. Build the filter with from_log, or with bias_std={_pinned(axis)}.",
-            AccuracyWarning,
-            stacklevel=4,
+            f"and the map's field with it. Build the filter with from_log, or with bias_std={_pinned(axis)}."
         )
 
 

@@ -1,7 +1,6 @@
 """A whole log through a SLAM filter: the path that comes out, its smoothing, and the map of either."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -9,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._errors import AccuracyWarning
+from ..._errors import warn
 from ...models.coupled.magnetic_field_gp import MagneticFieldGP
 from ..poses import Pose
 from .core import BIAS, EARTH
@@ -118,11 +117,9 @@ class SLAMRun(SLAMPath):
             return self
         best, moved = smoother.solve(self._start, progress)
         if moved > _UNSETTLED:
-            warnings.warn(
+            warn(
                 f"The smoother did not settle: its last step moved the poses by {moved:.2g} lengthscales. The filter "
-                "may have closed a wrong loop, or the deviations of the odometry may not fit the log.",
-                AccuracyWarning,
-                stacklevel=3,
+                "may have closed a wrong loop, or the deviations of the odometry may not fit the log."
             )
         warn_if_bias_ran_away(self._problem[0], best.core[BIAS])
         waypoints = Waypoints(best.positions[best.rows], best.values + best.core[EARTH], best.core[BIAS])
