@@ -8,7 +8,8 @@ import torch
 import gpytorch_localgrid as lg
 from gpytorch_localgrid.io.surveys import sampling
 from gpytorch_localgrid.io.surveys.survey import SCORES
-from gpytorch_localgrid.models.surveys import held_out
+from gpytorch_localgrid.models.surveys import held_out, recipes
+from gpytorch_localgrid.models.surveys.surveying import Measurements
 
 from ..reference import assert_alike, draw, rbf, uniform
 from .running import localgrid, outcome
@@ -81,6 +82,16 @@ def test_the_printed_error_of_a_small_survey_comes_from_all_its_rows():
         found += [*errors[fold] - covariance[fold][:, rest] @ np.linalg.solve(covariance[rest][:, rest], errors[rest])]
     assert "on 100 rows in 10 folds" in printed
     assert gp.metadata[SCORES][0]["rmse"][0] == pytest.approx(rms(found), rel=1e-3)
+
+
+def test_the_dense_folds_of_a_volume_are_those_of_its_map():
+    x, given = uniform(40, [1.5] * 3).numpy(), recipes.Given([1.0], [1.0, 3.0], [0.3, 0.5])
+    rows = Measurements(x, np.c_[np.sin(x.sum(1)), 3 * x[:, 0]], None)
+    gp = recipes.rbf_map(3, 2, given).update(*rows.rows(slice(30)))
+    found = held_out.cross_validate(gp, rows, None, [np.arange(30, 40)], lambda *_: None)
+    expected = held_out.residuals(gp, rows.rows(slice(30, None)), None)
+    assert found.errors[30:] == pytest.approx(expected.errors, abs=0.005)
+    assert found.std[30:] == pytest.approx(expected.std, rel=0.01)
 
 
 @pytest.mark.parametrize("count", [100, 5000])

@@ -12,8 +12,11 @@ from ...likelihoods.pose_errors import error_loadings
 from ..coupled.coupled_map import CoupledMap
 from ..coupled.magnetic_field_gp import MagneticFieldGP
 from ..coupled.pose_batches import pose_middles
+from ..hyperparameters import mean_values
+from ..local_grid_gp import LocalGridGP
 from ..places import Places
 from . import recipes
+from .repeated_readings import noise_of, place_means
 from .surveying import AnyMap, Measurements, answers
 
 # A tenth of fewer places than this gives too noisy a score, so every row is held out once, in folds.
@@ -63,7 +66,7 @@ def split(gp: AnyMap, x: np.ndarray, poses: np.ndarray | None) -> Split:
     if count < _FEWEST:
         return Split(units, run, {}, [])
     if len(x) < SMALL_SURVEY / 2 if coupled else count < SMALL_SURVEY:
-        folds = 5 if coupled or x.shape[1] == 3 else 10
+        folds = 5 if coupled else 10
         numbers = (rng.permutation(count) % folds)[units]
         return Split(units, run, {}, [np.flatnonzero(numbers == fold) for fold in range(folds)])
 
@@ -101,13 +104,36 @@ def cross_validate(
     """Each row against a map of the other folds, which has the hyperparameters and the lattice of `gp`."""
     result = np.empty((3, *rows.y.shape))
     for done, fold in enumerate(folds, 1):
-        others, part = np.delete(np.arange(len(rows.x)), fold), recipes.empty_like(gp)
-        part.memory_limit = gp.memory_limit
-        with warnings.catch_warnings(action="ignore"):  # the whole map has given them
-            recipes.add(part, rows.rows(others), None if poses is None else poses[others])
-            result[:, fold] = residuals(part, rows.rows(fold), None if poses is None else poses[fold])
+        others = np.delete(np.arange(len(rows.x)), fold)
+        if isinstance(gp, LocalGridGP) and rows.x.shape[1] == 3:
+            result[:, fold] = _dense_residuals(gp, rows.rows(others), rows.rows(fold))
+        else:
+            part = recipes.empty_like(gp)
+            part.memory_limit = gp.memory_limit
+            with warnings.catch_warnings(action="ignore"):  # the whole map has given them
+                recipes.add(part, rows.rows(others), None if poses is None else poses[others])
+                result[:, fold] = residuals(part, rows.rows(fold), None if poses is None else poses[fold])
         progress(done, len(folds))
     return Residuals(*result)
+
+
+@torch.no_grad()
+def _dense_residuals(gp: Any, known: Measurements, rows: Measurements) -> Residuals:
+    """By the exact GP that the map stands for. In 3-D, a lattice for each fold would take many times as long."""
+    fixed, known = gp._content.fixed, place_means(gp, known)
+    x, y, noise, at = (torch.from_numpy(np.array(part)).to(gp._device()) for part in (*known, rows.x))
+
+    def covariance(one: torch.Tensor, other: torch.Tensor) -> torch.Tensor:
+        return fixed.kernel(one - x[0], other - x[0]).to_dense().expand(y.shape[1], -1, -1)
+
+    among = covariance(x, x)
+    prior = among[:, :1, 0]
+    root = torch.linalg.cholesky(among + torch.diag_embed(noise.T + 1e-10 * prior))
+    sides = torch.cat([(y - mean_values(fixed.mean, x)).T[..., None], covariance(x, at)], -1)
+    white = torch.linalg.solve_triangular(root, sides, upper=False)
+    mean = mean_values(fixed.mean, at) + (white[..., :1] * white[..., 1:]).sum(1).T
+    variance = (prior - white[..., 1:].square().sum(1)).T.clamp(min=0)
+    return Residuals(rows.y, rows.y - mean.cpu().numpy(), np.sqrt(variance.cpu().numpy() + noise_of(gp, rows)))
 
 
 def residuals(gp: AnyMap, rows: Measurements, poses: np.ndarray | None, scored: Any = slice(None)) -> Residuals:
