@@ -216,7 +216,7 @@ class MagneticSLAM(FilterState):
                 start, tracker = self._start, copy.deepcopy(tracker)
             result = SLAMRun(tracker, log, first, self._empty_map(), progress)
             last_row = log.positions[-1].clone(), log.rotations[-1].clone()
-            self._start, self._tracker, self._last_row = start, tracker, last_row
+            self.__dict__.update(_start=start, _tracker=tracker, _last_row=last_row)  # at once, in case of Ctrl-C
             return result
 
     def _empty_map(self) -> MagneticFieldGP:
