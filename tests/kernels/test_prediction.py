@@ -134,6 +134,7 @@ def test_a_mean_or_network_changed_in_eval_mode_rebuilds_the_map(changed, fantas
     assert models[0].prediction_strategy._maps is maps
 
 
+@pytest.mark.skipif(torch.__version__ < "2.5", reason="torch 2.4 cannot compile an ExactGP with any kernel")
 def test_a_prediction_runs_under_torch_compile(queries):
     model = pair(*survey(50))[0].eval()
 
