@@ -70,7 +70,7 @@ class InformationStore:
         footprints = self.basis.information_footprint, self.basis.vector_footprint
         for array, footprint in zip((self.information, self.nodes), footprints, strict=True):
             step = WORKSPACE // len(footprint.tiles)
-            for first in range(0, len(tiles) if len(array) else 1, step):
+            for first in range(0, len(tiles) if len(array) else 0, step):
                 keep_rows(array, array.locate(tiles[first : first + step], footprint))
 
     def keep_shared(self, other: "InformationStore") -> None:

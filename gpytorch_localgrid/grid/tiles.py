@@ -111,7 +111,7 @@ def _put_rows(array: Indexed, slots: Tensor, rows: Tensor) -> None:
 
 
 def _drop_tiles_after(array: Indexed, count: int) -> None:
-    array.data[0] = array.data[count + 1 : len(array.index) + 1] = 0
+    array.data[count + 1 : len(array.index) + 1] = 0
     array.index = TileIndex.of(array.index.members[:count])
 
 

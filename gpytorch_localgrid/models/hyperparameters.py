@@ -16,6 +16,7 @@ from .watch import OPTIONS, Watch
 
 Module = TypeVar("Module", bound=nn.Module)
 Modules = tuple[nn.Module, nn.Module, nn.Module]  # kernel, likelihood, mean
+_AUXILIARY = (gpytorch.constraints.Interval, gpytorch.priors.Prior)  # submodules that are no part of the function
 
 
 def float64_copy(module: Module) -> Module:
@@ -55,8 +56,7 @@ def differences(one: nn.Module, other: nn.Module, *, buffers: bool = False) -> l
     """What differs by more than float32 rounding: in their kind, their parameters, and if asked their buffers."""
 
     def structure(root: nn.Module) -> list[Any]:
-        ignored = (gpytorch.constraints.Interval, gpytorch.priors.Prior)
-        parts = [part for _, part in root.named_modules(remove_duplicate=False) if not isinstance(part, ignored)]
+        parts = [part for _, part in root.named_modules(remove_duplicate=False) if not isinstance(part, _AUXILIARY)]
         return [
             (type(part), _active_dims(part), *(getattr(part, option, None) for option in OPTIONS)) for part in parts
         ]
@@ -74,11 +74,10 @@ def differences(one: nn.Module, other: nn.Module, *, buffers: bool = False) -> l
 
 def _buffers(root: nn.Module) -> dict[str, Tensor]:
     """Those that shape its output, such as a network's batch statistics."""
-    ignored = (gpytorch.constraints.Interval, gpytorch.priors.Prior)
     return {
         f"{path}.{name}".lstrip("."): buffer.double()
         for path, owner in root.named_modules(remove_duplicate=False)
-        if not isinstance(owner, ignored)
+        if not isinstance(owner, _AUXILIARY)
         for name, buffer in owner.named_buffers(recurse=False)
     }
 
@@ -89,8 +88,7 @@ def _outline(module: nn.Module) -> str:
     details = [f"{name}={value}" for name, value in options.items() if value is not None]
     sizes = {name.removeprefix("raw_"): value for name, value in module.named_parameters(recurse=False)}
     details += [f"{name} of shape {list(value.shape)}" for name, value in sizes.items() if value.numel() > 1]
-    ignored = (gpytorch.constraints.Interval, gpytorch.priors.Prior)
-    details += [_outline(part) for part in module.children() if not isinstance(part, ignored)]
+    details += [_outline(part) for part in module.children() if not isinstance(part, _AUXILIARY)]
     return ", ".join(details) if isinstance(module, nn.ModuleList) else f"{type(module).__name__}({', '.join(details)})"
 
 

@@ -13,11 +13,12 @@ import torch
 from ..._errors import MapSizeError
 from ...io.geo.coordinates import Coordinates
 from ...io.surveys import sampling
-from ...io.surveys.declarations import Declared, agreed, declared_in
+from ...io.surveys.declarations import declared_in
 from ...io.surveys.survey import Columns
 from ...io.surveys.survey_files import Reading, SurveyFiles
 from ...io.tables import Table
 from ...models.coupled.coupled_map import CoupledMap
+from ...models.declared_units import Declared, agreed
 from ...models.occupancy.occupancy_map import OccupancyMap
 from ...models.pitc.online_pitc import OnlinePITC
 from ..maps import measurements, steps

@@ -13,6 +13,7 @@ from ..._errors import AccuracyWarning, MapSizeError
 from ...io.geo.coordinates import Coordinates
 from ...io.surveys.survey import CHOICE, Columns, Survey
 from ...models.coupled.coupled_map import CoupledMap
+from ...models.fitting.trend import FEW_ROWS
 from ...models.gmrf.gmrf import GMRF
 from ...models.surveys import kernel_choice, recipes, surveying
 from ...models.surveys.surveying import AnyMap, Measurements
@@ -135,7 +136,7 @@ def _build_one(
 
 def _doubts(gp: AnyMap, x: np.ndarray) -> Iterator[str]:
     """About a fitted kernel."""
-    if (rows := len(x)) < recipes.FEW_ROWS:
+    if (rows := len(x)) < FEW_ROWS:
         yield (
             f"A kernel fitted to {rows} rows is a guess, and its error bars may be far too narrow. Give --lengthscale, "
             "--signal-std and --noise-std if you know them."

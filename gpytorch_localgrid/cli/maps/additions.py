@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from ..._errors import MapSizeError
-from ...io.surveys.declarations import Declared, agreed, declared_in
+from ...io.surveys.declarations import declared_in
 from ...io.surveys.survey import SCORES, checked_labels
 from ...io.surveys.survey_files import SurveyFiles
+from ...models.declared_units import Declared, agreed
 from ...models.places import count_copies
 from ...models.surveys.surveying import check_trend
 from . import consistency_checks, measurements, reports, scanning, steps

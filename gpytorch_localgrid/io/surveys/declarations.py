@@ -1,10 +1,8 @@
 """What a survey's files declare about their values: the vertical system and the units."""
 
 from ...models.crs_text import has_heights
-from ...models.declared_units import Declared, agreed
+from ...models.declared_units import Declared
 from .survey_files import SurveyFiles
-
-__all__ = ["Declared", "agreed", "declared_in"]
 
 
 def declared_in(files: SurveyFiles) -> list[Declared]:

@@ -9,7 +9,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from ..._errors import AccuracyWarning, counted
+from ..._errors import AccuracyWarning, counted, warn
 from ..._precision import matmul_precision_is_lowered, without_autocast
 from ...likelihoods.array_normal import ArrayNormal
 from ...likelihoods.noisy_input import NoisyInputLikelihood
@@ -236,9 +236,7 @@ class NoisyInputGP(gpytorch.models.ExactGP):
 def _warn_if_rounded(like: Tensor) -> None:
     """GPyTorch's kernels take their own products, and a setting of the whole process is not the model's to change."""
     if like.dtype == torch.float32 and matmul_precision_is_lowered(like.device):
-        warnings.warn(
+        warn(
             "This NoisyInputGP is float32, and torch is set to round float32 products to TF32 or bfloat16, which can "
-            'spoil its covariances. Call .double() on it, or torch.set_float32_matmul_precision("highest").',
-            AccuracyWarning,
-            stacklevel=5,
+            'spoil its covariances. Call .double() on it, or torch.set_float32_matmul_precision("highest").'
         )

@@ -12,6 +12,7 @@ from torch import nn
 
 from ..inputs import Batch
 
+FEW_ROWS = 30  # fewer than this would fit a trend and a direction to chance
 _STEEP = 3.0  # the spread of the values over that about their best plane, from which a second fit is worth trying
 # The log likelihood per measurement by which that fit must be better. A kernel that follows both the trend and the
 # detail loses far less, and one that takes the detail for noise loses the logarithm of their ratio.
@@ -19,7 +20,7 @@ LEAST_GAIN = 0.3
 
 
 def may_be_steep(mean: nn.Module, data: Batch) -> bool:
-    if type(mean) is not ConstantMean or not mean.raw_constant.requires_grad or len(data.x) < 30:
+    if type(mean) is not ConstantMean or not mean.raw_constant.requires_grad or len(data.x) < FEW_ROWS:
         return False
     x, y = (values[:: len(values) // 50_000 + 1].cpu().numpy() for values in (data.x, data.y))
     x, y = (x - x.mean(0)) / x.std(0).clip(1e-300), y - y.mean(0)

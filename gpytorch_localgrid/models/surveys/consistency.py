@@ -17,15 +17,15 @@ from ..gmrf.gmrf import GMRF
 from ..hyperparameters import mean_values
 from ..pitc.online_pitc import OnlinePITC
 from .held_out import variance_from_poses
-from .repeated_readings import noise_of, place_means
-from .surveying import Measurements, answers, shortest_lengths
+from .repeated_readings import place_means
+from .surveying import Measurements, answers, noise_of, shortest_lengths
 
 _NEIGHBOURS = 24
 # A reading's own error is a miss beyond 1.96 deviations. The map's error is shared by the readings of a whole area,
 # which would then all miss together by chance, so it is allowed more. A gross miss is beyond the third.
 _OWN, _SHARED, _GROSS = 1.96, 3.5, 5.0
-# The shares of misses and of gross misses that are a disagreement. Real surveys with rough and smooth ground reach
-# two thirds of these.
+# The shares of misses and of gross misses that are a disagreement. They are far above a Gaussian's, since one variance
+# for both rough and smooth ground gives any real survey heavy tails.
 _MISSES, _GROSS_MISSES = 0.25, 0.05
 _CHANCE = 1e-3  # of a false alarm from a small sample
 
@@ -33,7 +33,6 @@ _CHANCE = 1e-3  # of a false alarm from a small sample
 class Comparison(NamedTuple):
     """Each is (n, outputs)."""
 
-    y: np.ndarray
     errors: np.ndarray
     own: np.ndarray  # the variance of each error that is independent of the others
     shared: np.ndarray  # the rest
@@ -58,7 +57,7 @@ class Disagreement(NamedTuple):
 
 
 def disagreements(found: Comparison) -> Iterator[Disagreement]:
-    for output, (_, errors, own, shared) in enumerate(zip(*(part.T for part in found), strict=True)):
+    for output, (errors, own, shared) in enumerate(zip(*(part.T for part in found), strict=True)):
         sizes, count = np.abs(errors) / np.sqrt(own + shared), len(errors)
         missed, gross = errors**2 > _OWN**2 * own + _SHARED**2 * shared, int((sizes > _GROSS).sum())
         many = missed.sum() > _MISSES * count and bdtrc(missed.sum() - 1, count, 0.1) < _CHANCE
@@ -78,7 +77,7 @@ def against_map(gp: Any, rows: Measurements, poses: np.ndarray | None = None) ->
     doubtful, shared = (errors**2 > _OWN**2 * own).any(1), np.zeros_like(errors)
     if doubtful.any():
         shared[doubtful] = answers(gp, rows.x[doubtful]).std ** 2
-    return Comparison(rows.y, errors, own.clip(1e-300), shared)
+    return Comparison(errors, own.clip(1e-300), shared)
 
 
 @torch.no_grad()
@@ -105,7 +104,7 @@ def against_neighbours(gp: Any, rows: Measurements, x: np.ndarray) -> Comparison
     left_out = variance * (inverse * errors.mT).sum(-1)
     # With few neighbours, a place's error is mostly that of the mean, which `against_map` allows more.
     shared = variance * (variance > kernel[..., 0, 0] / 2)
-    return Comparison(*(part.cpu().numpy() for part in (y[:, 0], left_out, variance - shared, shared)))
+    return Comparison(*(part.cpu().numpy() for part in (left_out, variance - shared, shared)))
 
 
 def between_maps(gp: Any, other: Any, count: int) -> Comparison:

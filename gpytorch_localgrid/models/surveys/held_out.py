@@ -16,8 +16,8 @@ from ..hyperparameters import mean_values
 from ..local_grid_gp import LocalGridGP
 from ..places import Places
 from . import recipes
-from .repeated_readings import noise_of, place_means
-from .surveying import AnyMap, Measurements, answers
+from .repeated_readings import place_means
+from .surveying import AnyMap, Measurements, answers, noise_of
 
 # A tenth of fewer places than this gives too noisy a score, so every row is held out once, in folds.
 SMALL_SURVEY = 2000
@@ -148,15 +148,13 @@ def held_scores(gp: AnyMap, rows: Measurements, poses: np.ndarray | None, run: i
     scored = np.arange(len(rows.x))
     if isinstance(gp, CoupledMap):
         scored = np.random.default_rng(0).permutation(scored)[:_MOST_SCORED]
-    return scores(gp, residuals(gp, rows, poses, scored), rows.x, poses, run, scored)
+    return scores(gp, residuals(gp, rows, poses, scored), rows.x, poses, run)
 
 
-def scores(
-    gp: AnyMap, found: Residuals, x: np.ndarray, poses: np.ndarray | None, run: int, scored: Any = slice(None)
-) -> dict[str, Any]:
+def scores(gp: AnyMap, found: Residuals, x: np.ndarray, poses: np.ndarray | None, run: int) -> dict[str, Any]:
     """The error of each output, as JSON data. Each place counts alike, however many readings it has."""
     places = Places.of(x)
-    weights = None if isinstance(gp, CoupledMap) else 1 / places.counts[places.numbers][scored]
+    weights = None if isinstance(gp, CoupledMap) else 1 / places.counts[places.numbers]
 
     def mean(values: np.ndarray) -> np.ndarray:
         return np.average(values, 0, weights)

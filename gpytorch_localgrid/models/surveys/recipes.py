@@ -17,6 +17,7 @@ from ..coupled.magnetic_field_gp import MagneticFieldGP
 from ..coupled.noisy_input_map import NoisyInputMap
 from ..fitting.coupled import Readings
 from ..fitting.fit import fit, fit_best, fit_coupled
+from ..fitting.trend import FEW_ROWS
 from ..gmrf.fields import fields_by_output
 from ..gmrf.gmrf import GMRF
 from ..hyperparameters import assign, noise_variances, parameters_with_constraints
@@ -27,7 +28,6 @@ from .surveying import AnyMap, Measurements
 
 SMOOTHNESSES = {1: (0.5, 1.5, 2.5), 2: (1.0, 2.0)}
 _TWO_FIELDS = 300  # rows; fewer cannot tell two scales apart
-FEW_ROWS = 30  # fewer than this would fit a trend and a direction to chance
 _MOST_SOURCES, _LEAST_PER_SOURCE = 8, 20
 _ALIKE = 1.5  # sources whose noise deviations are within this factor are taken as one
 _SHARED_ROWS = 0.05  # of the smallest source

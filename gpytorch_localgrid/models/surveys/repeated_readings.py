@@ -5,27 +5,19 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from ..hyperparameters import noise_variances
 from ..places import Places
-from .surveying import Measurements
+from .surveying import Measurements, noise_of
 
 _CONFIDENCE = 0.99  # that readings scatter less than their noise, before any of it is taken as shared
 
 
-def noise_of(gp: Any, rows: Measurements) -> np.ndarray:
-    """The (n, outputs) variances: the rows' own, or else the map's. They are NaN if it has none."""
-    usual = noise_variances(gp.likelihood)
-    noise = np.nan if usual is None else usual.tolist()
-    return np.broadcast_to(noise if rows.noise is None else rows.noise.reshape(len(rows.x), -1), rows.y.shape)
-
-
-def weighted(gp: Any, rows: Measurements) -> Measurements:
+def weighted(gp: Any, rows: Measurements, places: Places | None = None) -> Measurements:
     """With the noise raised where readings share an error, so that the map gives each place the weight it deserves.
 
     If a share s of the noise variance is common to m readings, their mean has the variance of m independent ones with
     1 + (m - 1) s times the noise. For exact copies s is 1, so they count once.
     """
-    places = Places.of(rows.x)
+    places = places or Places.of(rows.x)
     if not places.repeats or np.isnan(noise := noise_of(gp, rows)).any():
         return rows
     squares = (places.squares(rows.y) / places.means(noise)).sum(0)
@@ -37,6 +29,7 @@ def weighted(gp: Any, rows: Measurements) -> Measurements:
 
 def place_means(gp: Any, rows: Measurements) -> Measurements:
     """One row for each place, which tells a map what its `weighted` readings do."""
-    places, precision = Places.of(rows.x), 1 / noise_of(gp, weighted(gp, rows))
+    places = Places.of(rows.x)
+    precision = 1 / noise_of(gp, weighted(gp, rows, places))
     total = places.sums(precision)
     return Measurements(places.means(rows.x), places.sums(precision * rows.y) / total, 1 / total)

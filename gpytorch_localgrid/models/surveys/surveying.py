@@ -37,6 +37,13 @@ class Measurements(NamedTuple):
         return Measurements(self.x[chosen], self.y[chosen], None if self.noise is None else self.noise[chosen])
 
 
+def noise_of(gp: Any, rows: Measurements) -> np.ndarray:
+    """The (n, outputs) variances: the rows' own, or else the map's. They are NaN if it has none."""
+    usual = noise_variances(gp.likelihood)
+    noise = np.nan if usual is None else usual.tolist()
+    return np.broadcast_to(noise if rows.noise is None else rows.noise.reshape(len(rows.x), -1), rows.y.shape)
+
+
 def shortest_lengths(gp: AnyMap | OnlinePITC) -> np.ndarray:
     """On each axis, for the first output of a map with data."""
     if isinstance(gp, GMRF):
@@ -123,8 +130,7 @@ def check_trend(gp: AnyMap, rows: Measurements) -> None:
     """Refuse measurements that contradict the map's trend far from where it was fitted. It would bias their map."""
     if (trend := extrapolated_trend(gp, rows.x)) is None:
         return
-    usual = noise_variances(gp.likelihood)
-    noise = rows.noise.reshape(len(rows.x), -1) if rows.noise is not None else 0 if usual is None else usual.tolist()
+    noise = np.nan_to_num(noise_of(gp, rows))
     missed = trend.doubtful & (np.square(rows.y - trend.values) > _TREND_MISS**2 * (trend.variances + noise))
     for output in np.flatnonzero(missed.sum(0) > trend.doubtful.sum(0) / 2):
         row = missed[:, output].argmax()
