@@ -65,6 +65,14 @@ def test_copies_are_counted_and_change_nothing_else():
     assert_alike(lg.load("a.lgm"), once, uniform(50, [7.0, 7.0]), (0.02, 1e-3))
 
 
+@pytest.mark.filterwarnings("default::gpytorch_localgrid.AccuracyWarning")
+def test_copies_do_not_earn_few_places_a_richer_model():
+    pd.concat([simulated(20)] * 15).to_csv("a.csv", index=False)
+    result = outcome("map a.csv -o a.lgm --kernel matern")
+    assert "A kernel fitted to 20 places is a guess" in result.stderr
+    assert not any(words in result.stdout for words in ("2 fields", "with slopes", "degrees from"))
+
+
 def test_a_file_given_twice_under_two_names_keeps_its_noise():
     simulated(120).to_csv("a.csv", index=False)
     pd.read_csv("a.csv", dtype=str).to_csv("b.csv", index=False)

@@ -95,7 +95,7 @@ def map_anew(
 
         coupled = asked.coupled(settings, held.read(axes), columns.targets)
         candidates, why = (
-            ({}, "") if coupled else asked.candidates(settings, job.sample.total, len(axes), len(columns.targets))
+            ({}, "") if coupled else asked.candidates(settings, job.places, len(axes), len(columns.targets))
         )
         for gp in [coupled] if coupled else (gp for maps in candidates.values() for gp in maps):
             gp.to(machine.device)

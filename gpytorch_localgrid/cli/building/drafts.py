@@ -15,6 +15,7 @@ from ...io.surveys.survey import CHOICE, Columns, Survey
 from ...models.coupled.coupled_map import CoupledMap
 from ...models.fitting.trend import FEW_ROWS
 from ...models.gmrf.gmrf import GMRF
+from ...models.places import Places
 from ...models.surveys import kernel_choice, recipes, surveying
 from ...models.surveys.surveying import AnyMap, Measurements
 from ..console import progress
@@ -136,9 +137,10 @@ def _build_one(
 
 def _doubts(gp: AnyMap, x: np.ndarray) -> Iterator[str]:
     """About a fitted kernel."""
-    if (rows := len(x)) < FEW_ROWS:
+    if (places := len(Places.of(x).counts)) < FEW_ROWS:
+        few = f"{places} rows" if places == len(x) else f"{places} places"
         yield (
-            f"A kernel fitted to {rows} rows is a guess, and its error bars may be far too narrow. Give --lengthscale, "
+            f"A kernel fitted to {few} is a guess, and its error bars may be far too narrow. Give --lengthscale, "
             "--signal-std and --noise-std if you know them."
         )
     if isinstance(gp, GMRF) and gp._options.spacing:

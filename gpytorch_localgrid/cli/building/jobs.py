@@ -11,7 +11,7 @@ from ...io.surveys.sampling import Sample
 from ...io.surveys.survey import SCORES, Survey
 from ...io.surveys.survey_files import SurveyFiles
 from ...models.coupled.coupled_map import CoupledMap
-from ...models.places import count_copies
+from ...models.places import Places, count_copies
 from ...models.surveys import held_out, recipes
 from ...models.surveys.held_out import Split
 from ...models.surveys.repeated_readings import weighted
@@ -45,6 +45,11 @@ class Job(NamedTuple):
     def in_memory(self) -> bool:
         """Whether the map that is fitted is also the one to keep."""
         return self.sample.complete and self.client is None
+
+    @property
+    def places(self) -> int:
+        """How many the survey has, which decides how rich a model it supports. Of a large one, its rows will do."""
+        return len(Places.of(self.sample.rows.x).counts) if self.sample.complete else self.sample.total
 
     def rows(self, fitted: bool) -> Survey:
         """Those to work on. Unless something is to be `fitted`, a uniform sample will do."""

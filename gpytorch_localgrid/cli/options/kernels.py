@@ -59,7 +59,7 @@ class KernelOptions(NamedTuple):
         if self.kernel != Kernel.CURL_FREE:
             parsing.refuse({"--redundancy": self.redundancy}, "--kernel curl-free", f"the kernel is {self.kernel}")
         elif not self.trend:
-            raise ValueError("--no-trend can only be given for --kernel matern. A curl-free map has no trend.")
+            raise ValueError("--no-trend can only be given for --kernel matern or rbf. A curl-free map has no trend.")
         if self.spacing and self.kernel == Kernel.AUTO and not self._matern_only:
             raise ValueError(
                 "--spacing needs --kernel matern, for the inputs' units, or --kernel rbf, for lengthscales."
